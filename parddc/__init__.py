@@ -1,0 +1,40 @@
+"""Semiparametric Bayesian estimation of dynamic discrete choice models.
+
+Names load on first use, so that `parddc --help` does not wait for NumPy and numba.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "ChoiceProbability": "parddc.models.outcomes",
+    "ChoiceShare": "parddc.models.outcomes",
+    "Counterfactual": "parddc.models.counterfactual",
+    "ExpectedCount": "parddc.models.outcomes",
+    "InputError": "parddc.errors",
+    "Mixture": "parddc.models.mixture",
+    "Model": "parddc.models.model",
+    "SolveError": "parddc.errors",
+    "StateSpace": "parddc.models.state_space",
+    "fit_logit": "parddc.inference.logit",
+    "gilleskie": "parddc.models.illness",
+    "log_likelihood": "parddc.models.solver",
+    "open_run": "parddc.run",
+    "rust": "parddc.models.bus",
+    "sample": "parddc.sampling",
+    "simulate": "parddc.models.simulation",
+    "solve": "parddc.models.solver",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'parddc' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

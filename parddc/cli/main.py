@@ -1,0 +1,62 @@
+"""The `parddc` command.
+
+Each command is the function `command` of the module of its name. These modules import the numerical
+layers inside that function, which keeps `--help` instant.
+"""
+
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+from parddc import __version__
+from parddc.errors import InputError, SolveError
+
+COMMANDS = (
+    "example",
+    "run",
+    "summary",
+    "diagnose",
+    "report",
+    "counterfactual",
+    "mle",
+    "identified-set",
+    "simulate",
+    "export",
+    "merge",
+    "slurm",
+)
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for _name in COMMANDS:
+    _module = f"parddc.cli.{_name.replace('-', '_')}"
+    if find_spec(_module):
+        app.command(_name)(import_module(_module).command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"parddc {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Estimate dynamic discrete choice models without assuming logit shocks."""
+
+
+def main() -> None:
+    """Run a command. A user's mistake is one message and exit status 2."""
+    try:
+        app(prog_name="parddc")
+    except (InputError, SolveError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,1 @@
+"""Compiled kernels: special functions, Emax, linear solves, the likelihood and its gradient."""

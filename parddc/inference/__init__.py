@@ -1,0 +1,1 @@
+"""The logit fit, outcomes, diagnostics, and credible and identified sets."""

@@ -1,0 +1,1 @@
+"""Specifications, data files, the Zarr store and checkpoints."""

@@ -1,0 +1,1 @@
+"""Models, shock distributions, simulation and the built-in models."""

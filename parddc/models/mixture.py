@@ -1,0 +1,94 @@
+"""Mixtures of Gumbel distributions, one at a time and in batches.
+
+Component k gives choice j = 1..J the shock mu[k, j] + sigma[k] * e_j, with e_j independent Gumbel
+variables of mean zero. Choice 0 has no shock.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parddc.errors import InputError
+
+MAX_COMPONENTS = 1000
+
+
+def _numbers(name: str, value: ArrayLike) -> np.ndarray:
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"Mixture: {name} must be an array of numbers.") from None
+    if not np.isfinite(array).all():
+        raise InputError(f"Mixture: {name} must be finite.")
+    array.flags.writeable = False
+    return array
+
+
+class Mixture:
+    """The distribution of shocks: `weights` (m,), `locations` (m, choices - 1) and `scales` (m,)."""
+
+    def __init__(self, weights: ArrayLike, locations: ArrayLike, scales: ArrayLike) -> None:
+        self.weights = _numbers("weights", weights)
+        self.locations = _numbers("locations", locations)
+        self.scales = _numbers("scales", scales)
+        m = self.weights.size
+        if self.weights.ndim != 1 or not 1 <= m <= MAX_COMPONENTS:
+            raise InputError(
+                f"Mixture: weights must be a list of 1 to {MAX_COMPONENTS} numbers, one a component, "
+                f"but its shape is {self.weights.shape}."
+            )
+        if self.locations.ndim != 2 or len(self.locations) != m or not self.locations.size:
+            raise InputError(
+                f"Mixture: locations must have shape (components, choices - 1) with {m} components, "
+                f"but its shape is {self.locations.shape}."
+            )
+        if self.scales.shape != (m,):
+            raise InputError(f"Mixture: scales must have shape ({m},), but its shape is {self.scales.shape}.")
+        if (self.scales <= 0).any():
+            raise InputError(f"Mixture: scales must be positive, but one is {self.scales.min():g}.")
+        if (self.weights < 0).any():
+            raise InputError(f"Mixture: weights cannot be negative, but one is {self.weights.min():g}.")
+        if abs(self.weights.sum() - 1) > 1e-6:
+            raise InputError(f"Mixture: weights must sum to one, but they sum to {self.weights.sum():.9g}.")
+        self.weights = _numbers("weights", self.weights / self.weights.sum())
+
+    def __repr__(self) -> str:
+        return (
+            f"Mixture(weights={self.weights.tolist()}, locations={self.locations.tolist()}, "
+            f"scales={self.scales.tolist()})"
+        )
+
+
+class Draws(NamedTuple):
+    """n sets of parameters. Components past a draw's m are NaN."""
+
+    theta: np.ndarray  # (n, parameters)
+    weights: np.ndarray  # (n, M); M = 0 stands for logit shocks
+    locations: np.ndarray  # (n, M, choices - 1)
+    scales: np.ndarray  # (n, M)
+    transition_probabilities: np.ndarray  # (n, R); R = 0 means the model's own transitions
+
+    @classmethod
+    def of(cls, theta: np.ndarray, shocks: Mixture | None, n_choices: int) -> Self:
+        """One draw for each row of `theta`, all with the same shocks."""
+        theta = np.atleast_2d(theta)
+        n = len(theta)
+        if shocks is None:
+            none = np.empty((n, 0))
+            return cls(theta, none, np.empty((n, 0, n_choices - 1)), none, none)
+        weights, locations, scales = (
+            np.repeat(part[None], n, axis=0) for part in (shocks.weights, shocks.locations, shocks.scales)
+        )
+        return cls(theta, weights, locations, scales, np.empty((n, 0)))
+
+    def take(self, rows: slice | np.ndarray) -> Self:
+        """The draws in `rows`."""
+        return type(self)(*(part[rows] for part in self))
+
+    def mixture(self, row: int) -> Mixture | None:
+        """The shocks of one draw; None for the logit."""
+        used = ~np.isnan(self.weights[row])
+        if not used.size:
+            return None
+        return Mixture(self.weights[row, used], self.locations[row, used], self.scales[row, used])

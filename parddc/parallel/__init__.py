@@ -1,0 +1,1 @@
+"""Replicas on ranks or threads, swaps and signals."""

@@ -1,0 +1,1 @@
+"""Priors, moves, adaptation and the ladder. No MPI and no files."""

@@ -1,0 +1,74 @@
+"""The prior, as the user states it.
+
+    P(m)        proportional to exp(-m_rate * m * log(m) ** m_power) for m = 1..max_components
+    weights     Dirichlet(concentration / m, ..., concentration / m)
+    scale k     common scale * own scale k
+
+Locations, log scales, the log common scale and free payoff parameters have mixtures of normals, each
+written as rows of [weight, mean, sd].
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+
+import numpy as np
+
+from parddc.errors import InputError
+from parddc.sampler.settings import MAX_SAMPLED_COMPONENTS, check_whole
+
+Rows = Sequence[Sequence[float]]
+
+
+def normal_mixture(place: str, rows: Rows) -> tuple[tuple[float, ...], ...]:
+    """Check `rows` of [weight, mean, sd] and return them as tuples."""
+    try:
+        table = np.array(rows, dtype=float)
+    except (TypeError, ValueError):
+        table = np.empty(0)
+    if table.ndim != 2 or table.shape[1] != 3 or not len(table) or not np.isfinite(table).all():
+        raise InputError(f"{place} must be a list of [weight, mean, sd] rows, such as [[1, 0, 2]].")
+    if (table[:, 2] <= 0).any():
+        raise InputError(f"{place}: every sd must be positive, but one is {table[:, 2].min():g}.")
+    if (table[:, 0] <= 0).any() or abs(table[:, 0].sum() - 1) > 1e-6:
+        raise InputError(
+            f"{place}: the weights must be positive and sum to one, but they are {table[:, 0].tolist()}."
+        )
+    return tuple(tuple(row) for row in table.tolist())
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Hyperparameters. `parameters` holds the prior of each free payoff parameter by name."""
+
+    location: Rows = ((1.0, 0.0, 2.0),)
+    log_scale: Rows = ((1.0, 0.0, 1.0),)
+    log_common_scale: Rows = ((1.0, 0.0, 0.01),)
+    concentration: float = 10.0
+    m_rate: float = 0.05
+    m_power: float = 5.0
+    max_components: int = 10
+    parameters: Mapping[str, Rows] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in ("location", "log_scale", "log_common_scale"):
+            object.__setattr__(self, name, normal_mixture(f"prior.{name}", getattr(self, name)))
+        parameters = {
+            name: normal_mixture(f"parameters.{name}.prior", rows) for name, rows in self.parameters.items()
+        }
+        object.__setattr__(self, "parameters", parameters)
+        for name in ("concentration", "m_rate", "m_power"):
+            value = getattr(self, name)
+            if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+                raise InputError(f"prior.{name} must be a number that is not negative, but it is {value!r}.")
+            object.__setattr__(self, name, float(value))
+        if self.concentration == 0:
+            raise InputError("prior.concentration must be positive, but it is 0.")
+        check_whole("prior.max_components", self.max_components, 1, MAX_SAMPLED_COMPONENTS)
+
+    def log_m_probabilities(self) -> np.ndarray:
+        """log P(m) for m = 1..max_components."""
+        m = np.arange(1, self.max_components + 1)
+        log_mass = -self.m_rate * m * np.log(m) ** self.m_power
+        return log_mass - np.logaddexp.reduce(log_mass)

@@ -1,0 +1,41 @@
+"""How long to sample, and with which moves."""
+
+from dataclasses import dataclass
+from numbers import Integral
+
+from parddc.errors import InputError
+
+MAX_SAMPLED_COMPONENTS = 50
+ALGORITHMS = ("default", "paper")
+
+
+def check_whole(place: str, value: object, least: int, most: int) -> None:
+    """Refuse anything but a whole number from `least` to `most`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise InputError(f"{place} must be a whole number from {least} to {most:,}, but it is {value!r}.")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The `[sampler]` table of a specification. With the target, these determine the draws."""
+
+    chains: int = 4
+    rungs: int = 1
+    warmup: int = 1000  # sweeps, none of them stored
+    draws: int = 5000  # stored draws a chain
+    thin: int = 1  # sweeps a stored draw
+    seed: int = 0
+    algorithm: str = "default"
+    components: int | None = None  # hold m at this value
+
+    def __post_init__(self) -> None:
+        check_whole("chains", self.chains, 1, 10_000)
+        check_whole("rungs", self.rungs, 1, 1_000)
+        check_whole("warmup", self.warmup, 0, 10**9)
+        check_whole("draws", self.draws, 1, 10**9)
+        check_whole("thin", self.thin, 1, 10**6)
+        check_whole("seed", self.seed, 0, 2**63 - 1)
+        if self.components is not None:
+            check_whole("components", self.components, 1, MAX_SAMPLED_COMPONENTS)
+        if self.algorithm not in ALGORITHMS:
+            raise InputError(f"algorithm must be 'default' or 'paper', but it is {self.algorithm!r}.")

@@ -1,0 +1,27 @@
+"""The posterior to be sampled."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from parddc.models.model import Model
+from parddc.sampler.prior import Prior
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A model, its choice counts and the prior.
+
+    Each parameter is either in `fixed`, with the value that sampling holds it at, or in `prior.parameters`.
+    """
+
+    model: Model
+    counts: np.ndarray
+    prior: Prior
+    fixed: Mapping[str, float]
+
+    @property
+    def free(self) -> tuple[str, ...]:
+        """The sampled payoff parameters, in the model's order."""
+        return tuple(name for name in self.model.parameters if name not in self.fixed)
