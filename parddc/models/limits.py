@@ -1,0 +1,57 @@
+"""The largest model that parddc takes.
+
+Sizes are checked from shapes alone, before any array is copied, so a model past a limit is refused at once.
+"""
+
+from parddc.errors import InputError
+
+MAX_STATES = 2_000_000
+MAX_CHOICES = 100
+MAX_PARAMETERS = 500
+MAX_HORIZON = 10_000
+MAX_FEATURE_VALUES = 500_000_000
+MAX_TRANSITION_ENTRIES = 300_000_000
+
+
+def memory(size: float) -> str:
+    """A number of bytes in words."""
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} PB"
+
+
+def check_size(states: int, choices: int = 2, parameters: int = 1, horizon: int | None = None) -> None:
+    """Refuse dimensions past the limits, with the memory that one solver would need."""
+    cells = int(horizon or 1) * int(states) * int(choices)
+    sizes = (
+        (states, MAX_STATES, "states", "Use coarser grids or fewer state variables."),
+        (choices, MAX_CHOICES, "choices", "Group similar choices."),
+        (parameters, MAX_PARAMETERS, "parameters", "Use fewer features."),
+        (horizon or 1, MAX_HORIZON, "periods", "Use longer periods, or an infinite horizon."),
+        (
+            cells * int(parameters),
+            MAX_FEATURE_VALUES,
+            "feature values (periods x states x choices x parameters)",
+            "Use fewer states, periods or features.",
+        ),
+    )
+    for size, limit, what, remedy in sizes:
+        if size > limit:
+            # Beside its features, a cell has a payoff, a value, a probability and a count.
+            needed = 8 * min(cells * (int(parameters) + 4), 10**300)
+            raise InputError(
+                f"The model has {size:,} {what}, past the limit of {limit:,}. "
+                f"It would need at least {memory(needed)} of memory for each chain. {remedy}"
+            )
+
+
+def check_entries(entries: int) -> None:
+    """Refuse transition matrices with too many stored entries."""
+    if entries > MAX_TRANSITION_ENTRIES:
+        raise InputError(
+            f"The transitions have {entries:,} entries, past the limit of {MAX_TRANSITION_ENTRIES:,}. "
+            f"They would need at least {memory(12 * entries)} of memory. "
+            "Pass SciPy sparse matrices, which leave out the zeros, or use fewer states."
+        )

@@ -1,0 +1,72 @@
+"""A model at other keywords of the function that built it.
+
+A model often gains things after it is built, such as outcomes or transitions estimated from data. They must
+reach its counterfactuals. So the function is called at the old and at the new keywords, and only what
+differs between the two results is changed.
+"""
+
+import inspect
+import logging
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from parddc.errors import InputError
+from parddc.models.arrays import suggest
+from parddc.models.transition_prior import TransitionPrior
+
+if TYPE_CHECKING:
+    from parddc.models.model import Model
+
+
+def _same(first: Any, second: Any) -> bool:
+    if type(first) is not type(second):
+        return False
+    if isinstance(first, TransitionPrior):
+        return _same(vars(first), vars(second))
+    if isinstance(first, dict):
+        return _same(tuple(first.items()), tuple(second.items()))
+    if isinstance(first, tuple):
+        return len(first) == len(second) and all(map(_same, first, second))
+    if sparse.issparse(first):
+        return first.shape == second.shape and not (first != second).nnz
+    if isinstance(first, np.ndarray):
+        return np.array_equal(first, second, equal_nan=first.dtype.kind == second.dtype.kind == "f")
+    return bool(first == second)
+
+
+def rebuilt(model: "Model", keywords: Mapping[str, Any]) -> "Model":
+    """See `Model.rebuild`."""
+    if model.builder is None:
+        raise InputError(f"This model was not built by a function, so it has no keywords: {', '.join(keywords)}.")
+    function, old = model.builder
+    name = getattr(function, "__name__", "the model's function")
+    accepted = inspect.signature(function).parameters
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values()):
+        for keyword in keywords.keys() - accepted.keys():
+            raise InputError(f"{name} has no keyword {keyword!r}. {suggest(keyword, accepted)}")
+    new = {**old, **keywords}
+    current, before, after = model.arguments(), function(**old).arguments(), function(**new).arguments()
+    changes = {
+        key: value
+        for key, value in after.items()
+        if key not in ("outcomes", "defaults") and not _same(value, before[key])
+    }
+    if "transitions" in changes:
+        changes["transition_prior"] = after["transition_prior"]
+    for key in changes:
+        if key == "transition_prior" or _same(current[key], before[key]):
+            continue
+        if key != "transitions":
+            raise InputError(
+                f"Setting {', '.join(keywords)} changes `{key}`, but the model's `{key}` is not what {name} "
+                f"returns. Let {name} alone set it, and the same way at every call."
+            )
+        logging.getLogger("parddc").info(
+            "With %s set, the transitions are those of %s, not the estimated ones.", ", ".join(keywords), name
+        )
+    result = model.replace(**changes)
+    result.builder = (function, new)
+    return result
