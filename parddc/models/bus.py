@@ -47,7 +47,8 @@ def rust(
         choices=("keep", "replace"),
         outcomes={"replacements": ChoiceShare([1], factor=12)},
         defaults={
-            "prior": {"location": [[0.5, 2.5, 1], [0.5, -3, 7]], "log_scale": [[0.4, 0, 1], [0.6, -6, 1]]}
+            "prior": {"location": [[0.5, 2.5, 1], [0.5, -3, 7]], "log_scale": [[0.4, 0, 1], [0.6, -6, 1]]},
+            "curves": {"demand": {"scale": {"theta0": [0.5, 0.75, 1, 1.5, 2]}}},
         },
     )
     model.builder = (rust, {"states": states, "discount": model.discount, "increments": chances.tolist()})

@@ -67,7 +67,9 @@ def gilleskie(
 
     sick = [(t, v, a) for t in range(1, last + 1) for v in range(t) for a in range(t)]
     duration, past_visits, past_absences = np.array([(0, 0, 0), *sick]).T
-    t, v, a = np.broadcast_arrays(duration[:, None], past_visits[:, None] + _VISIT, past_absences[:, None] + _ABSENT)
+    t, v, a = np.broadcast_arrays(
+        duration[:, None], past_visits[:, None] + _VISIT, past_absences[:, None] + _ABSENT
+    )
 
     terms = np.stack([np.ones_like(t), v, v**2, a, a**2, v * a, t, t**2, t**3], axis=-1)
     well_next = _logistic(

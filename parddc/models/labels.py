@@ -60,11 +60,17 @@ def state_variables(given: Any, n_states: int) -> dict[str, np.ndarray]:
     variables = {name: variable_values(name, given[name]) for name in check_names("states", given.keys())}
     for name, values in variables.items():
         if len(values) != n_states:
-            raise InputError(f"states: {name!r} has {len(values):,} values, but there are {n_states:,} states.")
+            raise InputError(
+                f"states: {name!r} has {len(values):,} values, but there are {n_states:,} states."
+            )
         if name in PANEL_COLUMNS and not (name == "state" and np.array_equal(values, np.arange(n_states))):
-            raise InputError(f"states: {name!r} is the name of another column of a panel. Rename the variable.")
+            raise InputError(
+                f"states: {name!r} is the name of another column of a panel. Rename the variable."
+            )
     order = np.lexsort(list(variables.values()))
-    repeats = np.logical_and.reduce([values[order[1:]] == values[order[:-1]] for values in variables.values()])
+    repeats = np.logical_and.reduce(
+        [values[order[1:]] == values[order[:-1]] for values in variables.values()]
+    )
     for at in np.flatnonzero(repeats)[:1]:
         raise InputError(
             f"states: states {order[at]} and {order[at + 1]} are both {describe(variables, order[at])}. "

@@ -20,11 +20,13 @@ from parddc.errors import InputError
 from parddc.models import labels
 from parddc.models.arrays import frozen, numbers, shape_error, suggest
 from parddc.models.limits import check_size
+from parddc.models.outcomes import check_outcome
 from parddc.models.rebuilding import rebuilt
 from parddc.models.transition_matrices import Matrices, by_period, stochastic
 from parddc.models.transition_prior import TransitionPrior
 
 _OTHER_QUANTITIES = ("m", "loglik", "scale")
+_DEFAULTS = ("prior", "parameters", "curves")
 
 
 def _is_number(value: object) -> bool:
@@ -54,7 +56,7 @@ class Model:
         known: coefficients that are not estimated, by name.
         choices: their labels.
         states: each state variable's value in every state, by name, or a `StateSpace`.
-        defaults: `prior` and `parameters` tables that hold wherever a specification is silent.
+        defaults: `prior`, `parameters` and `curves` tables, which hold wherever a specification is silent.
         transition_prior: the distribution of unknown transitions. Its mean replaces their rows.
     """
 
@@ -87,7 +89,11 @@ class Model:
         self.n_choices, self.n_states = len(matrices[0]), int(np.shape(matrices[0][0])[0])
         if self.n_choices < 2:
             raise InputError("transitions has one matrix, but a model needs two choices or more.")
-        self.shape: tuple[int, ...] = (*([self.horizon] if self.horizon else []), self.n_states, self.n_choices)
+        self.shape: tuple[int, ...] = (
+            *([self.horizon] if self.horizon else []),
+            self.n_states,
+            self.n_choices,
+        )
         features = self._cells("features", features, parameters=None)
         self.n_parameters = int(features.shape[-1])
         if not self.n_parameters:
@@ -100,9 +106,11 @@ class Model:
         self._set_terminal(terminal)
         self._set_transitions(matrices, transition_prior)
         self.defaults = _table("defaults", defaults)
-        for key in self.defaults.keys() - {"prior", "parameters"}:
-            raise InputError(f"defaults has no table {key!r}. {suggest(key, ('prior', 'parameters'))}")
+        for key in self.defaults.keys() - _DEFAULTS:
+            raise InputError(f"defaults has no table {key!r}. {suggest(key, _DEFAULTS)}")
         self.builder: tuple[Callable[..., Model], dict[str, Any]] | None = None
+        for name, outcome in self.outcomes.items():
+            check_outcome(name, outcome, self)
 
     def _cells(self, place: str, value: Any, periods: bool = False, **more: int | None) -> np.ndarray:
         """An array over states, choices and `more`. It may have periods first, and must if `periods`."""
@@ -130,7 +138,7 @@ class Model:
         self.known = self._by_parameter("known", _table("known", known))
         self.outcomes = _table("outcomes", outcomes)
         for name in self.parameters:
-            if name in _OTHER_QUANTITIES or name in self.outcomes:
+            if name in _OTHER_QUANTITIES:
                 raise InputError(f"parameters: {name!r} names another reported quantity. Rename it.")
 
     def _by_parameter(self, place: str, values: Mapping[str, Any]) -> dict[str, float]:
@@ -196,7 +204,8 @@ class Model:
                 stochastic(
                     matrix,
                     needed[period, :, choice],
-                    f"transitions of choice {self.choices[choice]}" + f" in period {period}" * (len(periods) > 1),
+                    f"transitions of choice {self.choices[choice]}"
+                    + f" in period {period}" * (len(periods) > 1),
                     self._place,
                 )
                 for choice, matrix in enumerate(matrices)
@@ -268,7 +277,10 @@ class Model:
         array = self._cells("counts", counts, periods=True).astype(float, order="C")
         for wrong, cause in (
             (~np.isfinite(array) | (array < 0), "Counts must be finite and not negative."),
-            ((array > 0) & ~self.available, "That choice is not available there. Correct the data or the model."),
+            (
+                (array > 0) & ~self.available,
+                "That choice is not available there. Correct the data or the model.",
+            ),
         ):
             for *cell, choice in np.argwhere(wrong)[:1]:
                 raise InputError(
@@ -285,7 +297,9 @@ class Model:
             "available": self._available,
             "terminal": self._terminal,
             **{name: getattr(self, name) for name in ("discount", "horizon", "transition_prior", "defaults")},
-            **{name: getattr(self, name) for name in ("parameters", "choices", "states", "known", "outcomes")},
+            **{
+                name: getattr(self, name) for name in ("parameters", "choices", "states", "known", "outcomes")
+            },
         }
 
     def replace(self, **changes: Any) -> "Model":

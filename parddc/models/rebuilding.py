@@ -40,7 +40,9 @@ def _same(first: Any, second: Any) -> bool:
 def rebuilt(model: "Model", keywords: Mapping[str, Any]) -> "Model":
     """See `Model.rebuild`."""
     if model.builder is None:
-        raise InputError(f"This model was not built by a function, so it has no keywords: {', '.join(keywords)}.")
+        raise InputError(
+            f"This model was not built by a function, so it has no keywords: {', '.join(keywords)}."
+        )
     function, old = model.builder
     name = getattr(function, "__name__", "the model's function")
     accepted = inspect.signature(function).parameters
