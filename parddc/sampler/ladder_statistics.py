@@ -1,0 +1,104 @@
+"""What ladders did after warm-up, and what follows from it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from parddc.sampler.marginal import MarginalLikelihood, stepping_stones
+from parddc.sampler.temperatures import distances
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+
+def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    return np.divide(part, whole, out=np.full(part.shape, np.nan), where=whole > 0)
+
+
+@dataclass(frozen=True, eq=False)
+class LadderStatistics:
+    """Totals by chain. Rung 0 is the posterior and the last the prior; pair k joins rungs k and k + 1."""
+
+    inverse_temperatures: np.ndarray  # (chain, rung)
+    sweeps: np.ndarray  # (chain,)
+    round_trips: np.ndarray  # (chain,) from the prior to the posterior and back
+    m_counts: np.ndarray  # (chain, rung, M) sweeps that ended at m = 1..M
+    swaps_tried: np.ndarray  # (chain, pair)
+    swaps_possible: np.ndarray  # (chain, pair) those in which neither likelihood was zero
+    swaps_accepted: np.ndarray  # (chain, pair) the sum of their acceptance probabilities
+    log_weights: np.ndarray  # (chain, pair, batch) see marginal.py
+    log_squared_weights: np.ndarray  # (chain, pair)
+
+    @classmethod
+    def stack(cls, ladders: Sequence[Self]) -> Self:
+        """The chains of several runs with the same number of rungs."""
+        return cls(*(np.concatenate([getattr(one, part.name) for one in ladders]) for part in fields(cls)))
+
+    @property
+    def swap_rates(self) -> np.ndarray:
+        """(chain, pair). As in tuning, draws of the prior whose likelihood is zero are left out."""
+        return _ratio(self.swaps_accepted, self.swaps_possible)
+
+    @property
+    def zero_likelihood_share(self) -> float:
+        """The share of the prior's draws that no temperature would let up the ladder."""
+        return float(1 - _ratio(self.swaps_possible.sum(axis=0), self.swaps_tried.sum(axis=0))[-1])
+
+    @property
+    def m_by_rung(self) -> np.ndarray:
+        """(rung, M): the distribution of m on each rung, over all chains."""
+        return self.m_counts.sum(axis=0) / self.sweeps.sum()
+
+    @property
+    def barrier(self) -> float:
+        """The sum of the rejection rates that a ladder with very many rungs would have."""
+        return float(distances(self.swaps_accepted.sum(axis=0), self.swaps_possible.sum(axis=0)).sum())
+
+    @property
+    def suggested_rungs(self) -> int:
+        """Round trips cost least when about half of all swaps fail, so with two pairs a unit of barrier."""
+        return 1 + max(1, math.ceil(2 * self.barrier))
+
+    @cached_property
+    def _marginal(self) -> MarginalLikelihood:
+        return stepping_stones(self.log_weights, self.log_squared_weights, self.sweeps)
+
+    @property
+    def log_marginal_likelihood(self) -> float:
+        return self._marginal.estimate
+
+    @property
+    def log_marginal_likelihood_error(self) -> float:
+        return self._marginal.error
+
+    @property
+    def reliable(self) -> bool:
+        """False if a few draws carry the marginal likelihood, so that its error may be far too small."""
+        return self._marginal.reliable
+
+    def to_dict(self) -> dict[str, Any]:
+        arrays = ("inverse_temperatures", "swap_rates", "round_trips", "sweeps", "m_by_rung")
+        return {name: getattr(self, name).tolist() for name in arrays} | self._numbers()
+
+    def to_dataset(self) -> "Dataset":
+        from xarray import Dataset
+
+        chains, rungs, most = self.m_counts.shape
+        return Dataset(
+            {
+                "inverse_temperature": (("chain", "rung"), self.inverse_temperatures),
+                "swap_rate": (("chain", "pair"), self.swap_rates),
+                "round_trips": ("chain", self.round_trips),
+                "m_by_rung": (("rung", "m"), self.m_by_rung),
+                **self._numbers(),
+            },
+            {"chain": range(chains), "rung": range(rungs), "pair": range(rungs - 1), "m": range(1, most + 1)},
+        )
+
+    def _numbers(self) -> dict[str, Any]:
+        names = ("barrier", "suggested_rungs", "zero_likelihood_share", "log_marginal_likelihood")
+        return {name: getattr(self, name) for name in (*names, "log_marginal_likelihood_error", "reliable")}
