@@ -1,0 +1,246 @@
+"""Run specifications: one TOML file that names a model, its data, the prior and the questions to answer."""
+
+import dataclasses
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from parddc.errors import InputError
+from parddc.io.data import Data, as_data, describe_choices, load_data, log
+from parddc.io.files import beside, check_size, first_bytes, read_utf8
+from parddc.io.model_table import estimates_increments, model_from_table, with_estimated_increments
+from parddc.io.schema import (
+    DataKeys,
+    PopulationKeys,
+    ShockKeys,
+    SimulateKeys,
+    TransitionKeys,
+    check_keys,
+    parse,
+    quoted,
+)
+from parddc.io.user_code import UserCode
+from parddc.models.counterfactual import Counterfactual, counterfactual_from_table
+from parddc.models.mixture import Mixture
+from parddc.models.model import Model
+from parddc.models.outcomes import check_name, outcome_from_table
+from parddc.models.selection import at
+from parddc.sampler.prior import Prior
+from parddc.sampler.settings import Settings
+
+TABLES = (
+    *("model", "data", "transitions", "parameters", "prior"),
+    *("outcomes", "counterfactuals", "sampler", "simulate"),
+)
+PRIOR_KEYS = tuple(field.name for field in dataclasses.fields(Prior) if field.name != "parameters")
+SAMPLER_KEYS = tuple(field.name for field in dataclasses.fields(Settings))
+MAX_SPECIFICATION_BYTES = 10**7
+
+
+@dataclass
+class Specification:
+    """A specification, read and checked."""
+
+    model: Model  # with the outcomes of [outcomes], and its transitions estimated
+    data: Data | None
+    prior: dict[str, Any]
+    parameters: dict[str, Any]
+    counterfactuals: dict[str, Counterfactual]
+    settings: Settings
+    simulation: dict[str, Any] | None  # keywords of `simulate`
+    document: dict[str, Any]  # the tables as written, with estimated increments in place of "estimate"
+    path: Path
+    increment_counts: list[float] | None = None  # the moves behind increments = "estimate"
+
+
+def _syntax_error(path: Path, text: str, error: Exception) -> InputError:
+    found = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(found[1]) - 1] if found else ""
+    hint = "Text goes in quotes, a table's name in brackets, and each key once."
+    if "\\" in line:
+        hint = "Write paths with forward slashes, or in single quotes."
+    elif re.search("[“”‘’]", line):
+        hint = "Type plain quotation marks (\"), not a word processor's."
+    elif re.search(r"= *\d+,\d|[=\[,] *-?\.\d|\d\.(?!\d)", line):
+        hint = "Write numbers as 0.5 or 2.0, with a point and a digit on each side."
+    elif re.search(r"= *(True|False)", line):
+        hint = "Write true and false in lower case."
+    return InputError(f"{path} is not valid TOML: {error}{f': {quoted(line.strip())}' * bool(line)}. {hint}")
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    """The tables of a specification file."""
+    first_bytes(path)
+    size = path.stat().st_size
+    check_size(path, size, MAX_SPECIFICATION_BYTES, 20 * size, "Is it the data, and not the specification?")
+    # Text copied from a web page brings no-break spaces, which TOML allows only within quotes.
+    text = re.sub(r"""("[^"\n]*"|'[^'\n]*')|\xa0""", lambda found: found[1] or " ", read_utf8(path).decode())
+    try:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise _syntax_error(path, text, error) from None
+    for name, table in document.items():
+        if not isinstance(table, dict):
+            raise InputError(
+                f"{path}: {quoted(name)} must be a table, or a key under a table's name such as [model]."
+            )
+    check_keys(document, TABLES, str(path))
+    return document
+
+
+def _true_values(keys: PopulationKeys | SimulateKeys, model: Model, place: str) -> dict[str, Any]:
+    shocks = None if keys.shocks is None else parse(ShockKeys, keys.shocks, f"{place}: shocks")
+    with at(place):
+        return {"theta": model.theta_vector(keys.theta), "shocks": shocks and Mixture(**dict(shocks))}
+
+
+def _population(table: Mapping[str, Any], model: Model, path: Path) -> Data:
+    from parddc.models.solver import solve
+
+    if others := [key for key in table if key != "population"]:
+        raise InputError(f"{path}: [data.population] replaces a data file, so remove {', '.join(others)}.")
+    place = f"{path}, [data.population]"
+    keys = parse(PopulationKeys, table["population"], place)
+    values = _true_values(keys, model, place)
+    with at(place):
+        counts = keys.per_state * solve(model, **values).ccp
+    data = Data(counts, None, f"Population counts: {describe_choices(model, counts)}.")
+    log.info("%s", data.description)
+    return data
+
+
+def _data_file(table: Mapping[str, Any], path: Path) -> tuple[Path, DataKeys]:
+    place = f"{path}, [data]"
+    keys = parse(DataKeys, {key: value for key, value in table.items() if key != "path"}, place)
+    if "path" not in table:
+        raise InputError(
+            f'{place} needs the key path, as in path = "panel.csv", or a table [data.population].'
+        )
+    return beside(path.parent, table["path"], f"{place}: path"), keys
+
+
+def _outcomes(document: Mapping[str, Any], model: Model, path: Path, code: UserCode) -> dict[str, Any]:
+    outcomes = {}
+    for name, table in document.get("outcomes", {}).items():
+        check_name(name, f"{path}, [outcomes]")
+        place = f"{path}, [outcomes.{name}]"
+        if isinstance(table, dict) and "python" in table:
+            check_keys(table, ["python"], place)
+            outcomes[name] = code.outcome(table["python"], f"{place}: python")
+        else:
+            outcomes[name] = outcome_from_table(table, model, place)
+    return outcomes
+
+
+def _counterfactuals(document: Mapping[str, Any], model: Model, path: Path) -> dict[str, Counterfactual]:
+    def read_arrays(name: str) -> dict[str, Any]:
+        from parddc.io.model_files import read_changed_arrays
+
+        return read_changed_arrays(beside(path.parent, name, "file"), model)
+
+    counterfactuals = {}
+    for name, table in document.get("counterfactuals", {}).items():
+        check_name(name, f"{path}, [counterfactuals]")
+        place = f"{path}, [counterfactuals.{name}]"
+        counterfactuals[name] = counterfactual_from_table(table, model, place, read_arrays)
+    return counterfactuals
+
+
+def _sampling_tables(document: Mapping[str, Any], model: Model, path: Path) -> Settings:
+    """Check the tables about sampling, as far as that needs no data."""
+    prior, parameters, sampler = (document.get(name, {}) for name in ("prior", "parameters", "sampler"))
+    check_keys(prior, PRIOR_KEYS, f"{path}, [prior]")
+    check_keys(parameters, model.parameters, f"{path}, [parameters]")
+    for name, table in parameters.items():
+        check_keys(table, ["fixed", "prior"], f"{path}, [parameters]: {name}")
+    with at(str(path)):
+        Prior(**prior, parameters={name: t["prior"] for name, t in parameters.items() if "prior" in t})
+    check_keys(sampler, SAMPLER_KEYS, f"{path}, [sampler]")
+    with at(f"{path}, [sampler]"):
+        return Settings(**sampler)
+
+
+def read_model(path: str | Path) -> Model | None:
+    """The model of `[model]` alone, with no data read and no transitions estimated; None without the table."""
+    path = Path(path)
+    document = read_document(path)
+    if "model" not in document:
+        return None
+    return model_from_table(document["model"], UserCode(path.parent), path, "transitions" in document)
+
+
+def read_questions(path: str | Path, model: Model) -> tuple[dict[str, Any], dict[str, Counterfactual]]:
+    """The `[outcomes]` and `[counterfactuals]` of a file, for `model`. Its other tables are not read."""
+    path = Path(path)
+    document = read_document(path)
+    return _outcomes(document, model, path, UserCode(path.parent)), _counterfactuals(document, model, path)
+
+
+def read_specification(path: str | Path, *, need_data: bool = True) -> Specification:
+    """Read a specification and the files that it names.
+
+    Without `need_data`, the data are read only if the transitions are to be estimated from a file that exists.
+    """
+    path = Path(path)
+    document, code = read_document(path), UserCode(path.parent)
+    if "model" not in document:
+        raise InputError(f'{path} has no [model] table. Add one, with builtin = "rust" for example.')
+    model = model_from_table(document["model"], code, path, "transitions" in document)
+    settings = _sampling_tables(document, model, path)
+    by_keyword = estimates_increments(document["model"])
+    estimated = by_keyword or "transitions" in document
+    if estimated and not by_keyword:
+        transition_keys = parse(TransitionKeys, document["transitions"], f"{path}, [transitions]")
+
+    table, data, increment_counts = document.get("data"), None, None
+    if table is None and (need_data or estimated):
+        raise InputError(f'{path} has no [data] table. Add one, with path = "panel.csv" for example.')
+    if table is not None:
+        check_keys(table, ["path", "population", *DataKeys.model_fields], f"{path}, [data]")
+        if "population" in table:
+            if estimated:
+                raise InputError(f"{path}: [data.population] has no moves to estimate transitions from.")
+            data = _population(table, model, path) if need_data else None
+        else:
+            file, keys = _data_file(table, path)
+            # `simulate` may be about to write the file, from the transitions that the model states.
+            stated = not by_keyword and "file" not in document["model"] and not file.exists()
+            if need_data or (estimated and not stated):
+                data = load_data(model, file, keys)
+            elif estimated:
+                log.info("%s does not exist yet, so the model keeps its own transitions.", file)
+    if data and by_keyword:
+        model, counts = with_estimated_increments(model, data, document.get("transitions", {}), path)
+        assert model.builder is not None
+        document["model"]["increments"], increment_counts = model.builder[1]["increments"], counts.tolist()
+    elif data and estimated:
+        from parddc.io.transitions import estimate_with
+
+        with at(f"{path}, [transitions]"):
+            model = estimate_with(model, data, transition_keys).model
+    elif data:
+        as_data(model, data)
+
+    if outcomes := _outcomes(document, model, path, code):
+        with at(str(path)):
+            model = model.replace(outcomes=model.outcomes | outcomes)
+    simulation = None
+    if "simulate" in document:
+        place = f"{path}, [simulate]"
+        given = parse(SimulateKeys, document["simulate"], place)
+        simulation = given.model_dump(exclude_unset=True) | _true_values(given, model, place)
+    return Specification(
+        model,
+        data,
+        document.get("prior", {}),
+        document.get("parameters", {}),
+        _counterfactuals(document, model, path),
+        settings,
+        simulation,
+        document,
+        path,
+        increment_counts,
+    )
