@@ -48,6 +48,7 @@ def rust(
         outcomes={"replacements": ChoiceShare([1], factor=12)},
         defaults={
             "prior": {"location": [[0.5, 2.5, 1], [0.5, -3, 7]], "log_scale": [[0.4, 0, 1], [0.6, -6, 1]]},
+            "parameters": {"theta1": {"fixed": "logit"}},
             "curves": {"demand": {"scale": {"theta0": [0.5, 0.75, 1, 1.5, 2]}}},
         },
     )

@@ -11,6 +11,7 @@ MAX_PARAMETERS = 500
 MAX_HORIZON = 10_000
 MAX_FEATURE_VALUES = 500_000_000
 MAX_TRANSITION_ENTRIES = 300_000_000
+MAX_SIMULATED_ROWS = 100_000_000
 
 
 def memory(size: float) -> str:
@@ -54,4 +55,13 @@ def check_entries(entries: int) -> None:
             f"The transitions have {entries:,} entries, past the limit of {MAX_TRANSITION_ENTRIES:,}. "
             f"They would need at least {memory(12 * entries)} of memory. "
             "Pass SciPy sparse matrices, which leave out the zeros, or use fewer states."
+        )
+
+
+def check_panel_size(rows: int, columns: int) -> None:
+    """Refuse to simulate too long a panel."""
+    if rows > MAX_SIMULATED_ROWS:
+        raise InputError(
+            f"units x periods is {rows:,} rows, past the limit of {MAX_SIMULATED_ROWS:,}. They would need "
+            f"about {memory(16 * rows * columns)} of memory. Simulate smaller panels with different seeds."
         )

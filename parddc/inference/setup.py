@@ -1,0 +1,218 @@
+"""From a model, its counts and what the user has said to the posterior that is sampled.
+
+Whatever is left unsaid is settled here: which parameters normalise the model, their values, and the priors.
+Each decision is put into a note for the user.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from parddc.errors import InputError
+from parddc.inference.setup_fit import CLEAR, Reference, reference_fit
+from parddc.inference.setup_priors import feature_spread, parameter_prior, shock_priors
+from parddc.inference.setup_roles import Roles
+from parddc.models.model import Model
+from parddc.models.normalisation import added_intercepts
+from parddc.models.selection import at, check_table
+from parddc.sampler.prior import Prior, Rows
+from parddc.sampler.target import Target
+
+_PRIOR_KEYS = [field.name for field in fields(Prior) if field.name != "parameters"]
+
+
+def _merged(
+    model: Model, key: str, given: Mapping[str, Any] | None, allowed: Iterable[str]
+) -> dict[str, Any]:
+    """The user's table over the model's defaults."""
+    defaults, given = model.defaults.get(key, {}), {} if given is None else given
+    for place, table in ((f"defaults.{key}", defaults), (key, given)):
+        with at(place):
+            check_table(table, list(allowed))
+    return {name: value for name, value in defaults.items() if name not in model.known} | dict(given)
+
+
+def _names(model: Model, indices: Iterable[int]) -> str:
+    return ", ".join(model.parameters[index] for index in sorted(indices))
+
+
+def _normal(rows: Rows) -> str:
+    return f"normal with mean {rows[0][1]:.3g} and sd {rows[0][2]:.3g}"
+
+
+def _reference(roles: Roles, counts: np.ndarray, hyperparameters: Mapping[str, Any]) -> Reference | None:
+    """The logit fit, if anything is to be taken from it and there are data to fit."""
+    model = roles.model
+    wanted = roles.logit or roles.open or not {"location", "log_scale"} <= hyperparameters.keys()
+    if not counts[model.available.sum(axis=-1) > 1].any():
+        if roles.logit:
+            raise InputError(
+                f"The data hold no choices, so there is no logit fit to give {_names(model, roles.logit)}. "
+                "Give values under [parameters], as in name = { fixed = 0.5 }."
+            )
+        return None
+    if not wanted:
+        return None
+    reference = reference_fit(roles, counts)
+    lost = [index for index in roles.logit + roles.open if model.parameters[index] in reference.undetermined]
+    if lost:
+        raise InputError(
+            f"{reference.problem} The cause may be features that are collinear, or that never differ between "
+            f"choices or their consequences. To sample without this fit, give each of {_names(model, lost)} a "
+            "fixed value or a prior under [parameters]."
+        )
+    return reference
+
+
+def _clarity(roles: Roles, reference: Reference, index: int) -> float:
+    """How many standard errors a coefficient's logit estimate is from zero; 0 if it has no error."""
+    slope = roles.slopes()[index]
+    used = np.flatnonzero(slope)
+    variance = slope[used] @ reference.covariance[np.ix_(used, used)] @ slope[used]
+    return float(abs(slope @ reference.theta) / np.sqrt(variance)) if variance > 0 else 0.0
+
+
+def _stated_scale_notes(sources: list[str], reference: Reference | None) -> list[str]:
+    source = " and ".join(sources)
+    notes = [f"The scale of payoffs is set by {source}, as given."]
+    if reference is None or reference.stated is None:
+        return notes
+    estimate, error = reference.stated
+    if estimate <= -CLEAR * error:
+        notes.append(
+            f"Warning: the logit fit gives {source} the opposite sign, by {-estimate / error:.1f} standard "
+            "errors. The results rest on the sign that was given, so check it."
+        )
+    elif estimate < CLEAR * error:
+        notes.append(
+            f"Warning: the logit estimate of the effect of {source} is near zero ({abs(estimate) / error:.1f} "
+            "standard errors from it), so the size of the shocks beside it comes mostly from their prior."
+        )
+    return notes
+
+
+def _settle_scale(roles: Roles, reference: Reference | None) -> list[str]:
+    """Hold the clearest coefficient, unless something sets the scale already. Say what does."""
+    model, sources = roles.model, roles.given_scale()
+    chosen = [index for index in roles.logit if index not in roles.intercepts]
+    notes = _stated_scale_notes(sources, reference) if sources else []
+    if not sources and not chosen and roles.open and reference is not None:
+        # Rounding lets the first of two equally clear coefficients win, whatever their units.
+        best = max(roles.open, key=lambda index: round(_clarity(roles, reference, index), 3))
+        if _clarity(roles, reference, best) < CLEAR:
+            return [
+                f"Warning: the logit estimates of {_names(model, roles.open)} are near zero (within "
+                f"{CLEAR:g} standard errors), so no sign is assumed and no coefficient is held to set the "
+                "scale. If you know a sign, give that coefficient a fixed value under [parameters]."
+            ]
+        roles.open.remove(best)
+        roles.logit.append(best)
+        chosen = [best]
+    for index in chosen:
+        assert reference is not None
+        name, value, clarity = (
+            model.parameters[index],
+            reference.theta[index],
+            _clarity(roles, reference, index),
+        )
+        sign = "positive" if roles.slopes()[index] @ reference.theta > 0 else "negative"
+        remedy = "Give it a fixed value of the sign that you know, or hold another coefficient instead."
+        if clarity < 1e-3 and not reference.problem:
+            raise InputError(
+                f"parameters.{name}: its logit estimate is zero, so it cannot set the scale. {remedy}"
+            )
+        notes.append(
+            f"{name} is held at its logit estimate, {value:.6g}, to set the scale. This assumes that it is {sign}."
+        )
+        if clarity < CLEAR:
+            notes.append(
+                f"Warning: the logit estimate of {name} is near zero ({clarity:.1f} standard errors from it), "
+                f"so the data do not tell its sign. {remedy}"
+            )
+    held = [name for name in sources if name in model.parameters and name not in model.known]
+    if len(sources) + len(chosen) > 1 and (held or chosen):
+        notes.append(
+            "One of these would set the scale. Holding more restricts the model: their ratios are fixed."
+        )
+    return notes or ["No coefficient is held to set the scale, so the priors alone set it."]
+
+
+def _location_notes(roles: Roles, fixed: Mapping[str, float]) -> list[str]:
+    model, notes = roles.model, []
+    for origin, held in (("their logit estimates", roles.logit), ("the values given", roles.numbers)):
+        names = [model.parameters[index] for index in sorted(roles.intercepts) if index in held]
+        if names:
+            values = ", ".join(f"{name} = {fixed[name]:.6g}" for name in names)
+            notes.append(
+                f"Intercepts are held at {origin} ({values}); the shocks' means vary in their place."
+            )
+    notes += [
+        f"Choice {model.choices[choice]} has no intercept of its own. The mean of its shock acts as one, "
+        f"which the model's logit lacks; it is reported as {name}."
+        for name, choice in added_intercepts(model).items()
+    ]
+    return notes
+
+
+def _scale_prior_notes(prior: Prior, reference: Reference | None) -> list[str]:
+    """A warning if the prior keeps the shocks far from the size that the data suggest."""
+    if reference is None or reference.stated is None or reference.stated[0] < CLEAR * reference.stated[1]:
+        return []
+    size = 1 / reference.stated[0]
+    distance = min(
+        abs(np.log(size) - own[1] - common[1]) / np.hypot(own[2], common[2])
+        for own in prior.log_scale
+        for common in prior.log_common_scale
+    )
+    if distance < 3:
+        return []
+    return [
+        f"Warning: beside the payoffs held fixed, the logit's shocks have a scale of {size:.3g}, which "
+        f"prior.log_scale all but rules out. Centre it near {np.log(size):.2g}, and scale prior.location to match."
+    ]
+
+
+def build_target(
+    model: Model,
+    counts: np.ndarray,
+    prior: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Any] | None = None,
+) -> tuple[Target, list[str]]:
+    """The posterior for a specification's `prior` and `parameters` tables, and notes on what was decided."""
+    counts = model.check_counts(counts)
+    hyperparameters = _merged(model, "prior", prior, _PRIOR_KEYS)
+    Prior(**hyperparameters)  # a mistake here should not wait for the fit
+    roles = Roles(model, _merged(model, "parameters", parameters, model.parameters))
+    reference = _reference(roles, counts, hyperparameters)
+    scale_notes = _settle_scale(roles, reference)
+
+    theta = roles.given_theta() if reference is None else reference.theta
+    fixed = {model.parameters[index]: float(theta[index]) for index in sorted([*roles.numbers, *roles.logit])}
+    notes = _location_notes(roles, fixed) + scale_notes
+
+    defaults: dict[str, Rows] = {}
+    for index in roles.open:
+        name, spread = model.parameters[index], feature_spread(model, index)
+        if not spread:
+            raise InputError(
+                f"The feature of {name} is the same everywhere, so it affects no choice. Drop it."
+            )
+        defaults[name] = roles.priors[index] = parameter_prior(spread, index, reference)
+    for key, rows in shock_priors(reference).items():
+        if key not in hyperparameters and not (key == "log_scale" and _sets_units(hyperparameters)):
+            defaults[f"the shocks' {key}"] = hyperparameters[key] = rows
+    if defaults:
+        notes.append(
+            "Default priors: " + "; ".join(f"{key} {_normal(rows)}" for key, rows in defaults.items()) + "."
+        )
+
+    priors = {model.parameters[index]: roles.priors[index] for index in sorted(roles.priors)}
+    full = Prior(**hyperparameters, parameters=priors)
+    return Target(model, counts, full, fixed), notes + _scale_prior_notes(full, reference)
+
+
+def _sets_units(hyperparameters: Mapping[str, Any]) -> bool:
+    """Whether the user has moved the shocks' scale by its common factor."""
+    return any(row[1] != 0 for row in hyperparameters.get("log_common_scale", ()))

@@ -1,0 +1,119 @@
+"""The logit fit that centres the normalisation and the default priors.
+
+Mostly it is the model's own. It differs where the semiparametric model is freer than that logit: the shocks'
+means stand in for intercepts that are missing or held at the user's numbers, and a scale that the user has
+set, by a coefficient or by terminal values, need not be the logit's. The fit then gains a constant for those
+choices, and one coefficient on all the payoffs that the user has stated.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import null_space
+
+from parddc.inference.logit import LogitFit, LogitProblem
+from parddc.inference.setup_roles import Roles, independent_rows
+from parddc.models.model import Model
+
+CLEAR = 2.0  # standard errors from zero at which the data tell a sign
+
+
+class Reference(NamedTuple):
+    """Logit estimates in the units of the payoffs. Errors that do not exist are NaN."""
+
+    theta: np.ndarray  # (P,)
+    covariance: np.ndarray  # (P, P)
+    means: np.ndarray  # (J,) where the shocks must be centred when theta is as above
+    mean_errors: np.ndarray  # (J,)
+    unit: float  # the scale of the logit's shocks
+    stated: tuple[float, float] | None  # the coefficient on the stated payoffs and its error, if estimated
+    problem: str | None
+    undetermined: tuple[str, ...]
+
+
+def _constants_needed(roles: Roles) -> list[int]:
+    """The shocks whose means no estimated parameter can stand for."""
+    model = roles.model
+    rows = roles.matrix[roles.intercepts + [p for p in roles.priors if roles.matrix[p].any()]]
+    rows = rows / np.linalg.norm(rows, axis=1)[:, None]
+    missing = null_space(rows, rcond=1e-8).T if len(rows) else np.eye(model.n_choices - 1)
+    held = rows[: sum(index in roles.numbers for index in roles.intercepts)]
+    offered = model.available.reshape(-1, model.n_choices).any(axis=0)[1:]
+    return independent_rows(np.round(np.vstack([held, missing]), 10).T, np.flatnonzero(offered).tolist())
+
+
+def _widened(roles: Roles, estimated: list[int], constants: list[int]) -> Model:
+    """The model with the parameters `estimated`, then the constants, then the stated payoffs if any."""
+    model = roles.model
+    if len(estimated) == model.n_parameters and not constants and not roles.given_scale():
+        return model
+    indicators = np.eye(model.n_choices)[:, 1:][:, constants]
+    features = [model.features[..., estimated], np.broadcast_to(indicators, (*model.shape, len(constants)))]
+    terminal = [model.terminal_features[:, estimated], np.zeros((model.n_states, len(constants)))]
+    extra = [f"the mean shock of choice {model.choices[shock + 1]}" for shock in constants]
+    if roles.given_scale():
+        stated = roles.given_slopes()[:, None]
+        features.append(model.features @ stated)
+        terminal.append(model.terminal_features @ stated + model.terminal_values[:, None])
+        extra.append("the payoffs held fixed")
+    return model.replace(
+        features=np.concatenate(features, axis=-1),
+        terminal=np.hstack(terminal) if model.horizon else None,
+        parameters=[model.parameters[index] for index in estimated] + extra,
+        known=None,
+        outcomes=None,
+    )
+
+
+def _fit(roles: Roles, wide: Model, counts: np.ndarray) -> tuple[LogitFit, float, tuple[float, float] | None]:
+    """The fit, the scale of its shocks in the units of the payoffs, and the stated payoffs' coefficient."""
+
+    def restricted(value: float) -> LogitFit:
+        return LogitProblem(wide.replace(known={wide.parameters[-1]: value}), counts).fit()
+
+    model, sources = roles.model, roles.given_scale()
+    # What the model itself states is a restriction in its logit, so it is meant in the logit's units.
+    by_model = any(name in model.known or name not in model.parameters for name in sources)
+    units_are_set = "log_scale" in model.defaults.get("prior", {})
+    if by_model and units_are_set:
+        return restricted(1.0), 1.0, None
+    fit = LogitProblem(wide, counts).fit()
+    if not sources:
+        return fit, 1.0, None
+    estimate, error = float(fit.theta[-1]), float(fit.se[-1])
+    if not np.isfinite(error):
+        return (restricted(1.0) if by_model else fit), 1.0, None
+    if units_are_set:
+        return fit, 1.0, (estimate, error)
+    if estimate >= CLEAR * error:
+        return fit, 1 / estimate, (estimate, error)
+    value = 1.0 if by_model and abs(estimate - 1) <= CLEAR * error else max(estimate, error)
+    return restricted(value), 1 / value, (estimate, error)
+
+
+def reference_fit(roles: Roles, counts: np.ndarray) -> Reference:
+    """Fit the logit, and express it in the model's own parameters."""
+    model = roles.model
+    estimated = [index for index in range(model.n_parameters) if index not in roles.numbers]
+    constants = _constants_needed(roles)
+    fit, unit, stated = _fit(roles, _widened(roles, estimated, constants), counts)
+    n = len(estimated)
+    if n and set(fit.undetermined) & set(fit.parameters[n : n + len(constants)]):
+        # A choice that is never made has no finite constant, but the model's own logit may still fit.
+        constants = []
+        fit, unit, stated = _fit(roles, _widened(roles, estimated, constants), counts)
+
+    # The fit took the intercepts that the user holds to be zero; this shift puts them back.
+    theta = roles.given_theta()
+    shift = roles.shift(roles.numbers) @ theta
+    theta[estimated] = unit * fit.theta[:n] + roles.matrix[estimated] @ shift
+    covariance = np.zeros((len(theta), len(theta)))
+    covariance[np.ix_(estimated, estimated)] = unit**2 * fit.covariance[:n, :n]
+    means = -shift
+    means[constants] += unit * fit.theta[n : n + len(constants)]
+    to_means = roles.shift(roles.logit)
+    variances = np.einsum("jp,pq,jq->j", to_means, np.nan_to_num(covariance), to_means)
+    variances[constants] += (unit * fit.se[n : n + len(constants)]) ** 2
+    return Reference(
+        theta, covariance, means, np.sqrt(variances), unit, stated, fit.problem, fit.undetermined
+    )
