@@ -1,0 +1,122 @@
+"""`parddc slurm`: batch scripts for a job array with its merge, or for one MPI job."""
+
+import shlex
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from parddc.errors import InputError
+
+DEFAULT_TASKS = 4
+MOST_DEFAULT_CPUS = 8
+
+
+def _text(meaning: str, *names: str, metavar: str) -> Any:
+    return Option(*names, help=meaning, metavar=metavar)
+
+
+def command(
+    spec: Annotated[Path, Argument(help="The specification, a TOML file.", metavar="SPEC")],
+    out: Annotated[Path, _text("A new folder for the scripts, logs and runs.", "--out", metavar="DIR")],
+    submit: Annotated[bool, Option("--submit", help="Also queue the job.")] = False,
+    tasks: Annotated[int | None, Option(help=f"Array: independent runs. [default: {DEFAULT_TASKS}]")] = None,
+    cpus: Annotated[
+        int | None,
+        Option(help=f"Array: cores a task. [default: chains x rungs, at most {MOST_DEFAULT_CPUS}]"),
+    ] = None,
+    nodes: Annotated[int | None, Option(help="MPI job: nodes. [default: as Slurm sees fit]")] = None,
+    ranks: Annotated[int | None, Option(help="MPI job: ranks in all. [default: chains x rungs]")] = None,
+    launcher: Annotated[
+        str | None,
+        _text(
+            "MPI job: what starts ranks. [default: this environment's mpiexec, or srun]", metavar="COMMAND"
+        ),
+    ] = None,
+    partition: Annotated[str | None, _text("Slurm partition.", metavar="NAME")] = None,
+    account: Annotated[str | None, _text("Slurm account.", metavar="NAME")] = None,
+    time: Annotated[
+        str | None,
+        _text("Time limit in Slurm's form: 90 (minutes), 12:00:00, 2-12.", "--time", metavar="LIMIT"),
+    ] = None,
+    memory: Annotated[str | None, _text("Memory a node, as 8G.", "--memory", "--mem", metavar="SIZE")] = None,
+    margin: Annotated[
+        int | None,
+        _text("Stop this long before the limit. [default: a sixth of it, at most 300]", metavar="SECONDS"),
+    ] = None,
+    setup: Annotated[
+        list[str] | None, _text("Shell code to run first, as 'module load gcc'. Repeatable.", metavar="LINE")
+    ] = None,
+    sbatch: Annotated[
+        list[str] | None, _text("Another #SBATCH line, as --sbatch=--qos=long. Repeatable.", metavar="OPTION")
+    ] = None,
+    chains: Annotated[int | None, Option(help="Chains of each run.")] = None,
+    rungs: Annotated[int | None, Option(help="Tempered replicas a chain.")] = None,
+    warmup: Annotated[int | None, Option(help="Warm-up sweeps.")] = None,
+    draws: Annotated[int | None, Option(help="Stored draws a chain.")] = None,
+    thin: Annotated[int | None, Option(help="Sweeps a stored draw.")] = None,
+    seed: Annotated[int | None, Option(help="The seed, from which each array task gets its own.")] = None,
+    until_converged: Annotated[
+        bool, Option("--until-converged", help="Each run goes on until its own chains converge.")
+    ] = False,
+) -> None:
+    """Write Slurm scripts that checkpoint and requeue themselves.
+
+    By default they are a job array of independent runs and a job that merges and diagnoses them.
+    With --nodes, --ranks or --launcher they are one MPI job.
+    """
+    from parddc.io.batch_job import ArrayJob, BatchJob, MpiJob
+    from parddc.io.slurm import default_launcher, submit_command, write_and_submit, write_scripts
+    from parddc.io.specification import read_specification
+
+    uses_mpi = (nodes, ranks, launcher) != (None, None, None)
+    if uses_mpi and (tasks, cpus) != (None, None):
+        raise InputError(
+            "--tasks and --cpus describe a job array, while --nodes, --ranks and --launcher describe "
+            "one MPI job. Give options of one kind."
+        )
+    flags = {"chains": chains, "rungs": rungs, "warmup": warmup, "draws": draws, "thin": thin, "seed": seed}
+    given: dict[str, Any] = {name: value for name, value in flags.items() if value is not None}
+    # Read in full, data too, so that a mistake shows now and not after hours in the queue.
+    settings = replace(read_specification(spec).settings, **given)
+    replicas = settings.chains * settings.rungs
+    options = [word for name, value in given.items() if name != "seed" for word in (f"--{name}", str(value))]
+    common: dict[str, Any] = {
+        "specification": spec.absolute(),
+        "folder": out.absolute(),
+        "working_folder": Path.cwd(),
+        "settings": settings,
+        "run_options": (*options, "--until-converged") if until_converged else tuple(options),
+        "partition": partition,
+        "account": account,
+        "time": time,
+        "memory": memory,
+        "margin": margin,
+        "setup": tuple(setup or ()),
+        "sbatch": tuple(sbatch or ()),
+    }
+    job: BatchJob
+    if uses_mpi:
+        ranks = replicas if ranks is None else ranks
+        launcher = default_launcher() if launcher is None else launcher
+        job = MpiJob(**common, ranks=ranks, nodes=nodes, launcher=launcher)
+        work, result = f"One MPI job: ranks {ranks}", "run"
+    else:
+        tasks = DEFAULT_TASKS if tasks is None else tasks
+        cpus = min(replicas, MOST_DEFAULT_CPUS) if cpus is None else cpus
+        job = ArrayJob(**common, tasks=tasks, cpus=cpus)
+        work, result = f"A job array: tasks {tasks}. Each has cores {cpus}", "merged"
+
+    if submit:
+        last_words = write_and_submit(job)
+    else:
+        write_scripts(job)
+        last_words = f"To queue it: {shlex.join(submit_command(job))}"
+    print(
+        f"{work}, chains {settings.chains}, rungs {settings.rungs}, draws a chain {settings.draws:,}.\n"
+        f"Scripts and logs are in {out}, and the posterior will be in {out / result}.",
+        file=sys.stderr,
+    )
+    print(last_words)

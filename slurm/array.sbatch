@@ -1,0 +1,81 @@
+#!/bin/bash
+# A job array of independent parddc runs. Start it with submit.sh, which also queues merge.sbatch.
+# Task N samples into tasks/N, on the cores of one node and without MPI.
+# As `parddc slurm` writes it. To use it by hand, replace every /path/to, then make the folder of the
+# logs: Slurm does not. Add #SBATCH lines, such as --partition and --account, among the others.
+#SBATCH --job-name=parddc
+#SBATCH --array=1-4
+#SBATCH --ntasks=1
+#SBATCH --cpus-per-task=4
+#SBATCH --requeue
+#SBATCH --signal=B:USR1@300
+#SBATCH --time=12:00:00
+#SBATCH --mem=8G
+#SBATCH --chdir=/path/to
+#SBATCH --output=/path/to/job/logs/task-%a.log
+#SBATCH --open-mode=append
+
+# Slurm sends USR1 to this shell shortly before the time limit (see --signal above). Passed on to
+# parddc, it makes every replica stop at one sweep and write a checkpoint.
+sampler='' warned='' interrupted=''
+pass_on_warning() {
+    warned=yes interrupted=yes
+    echo "The job nears its time limit." >&2
+    [[ -z $sampler ]] || kill -USR1 "$sampler"
+}
+trap pass_on_warning USR1
+
+# Your own set-up (modules, variables) goes between these two traps. A line that fails ends the job.
+trap 'echo "The set-up failed at: $BASH_COMMAND" >&2; exit 1' ERR
+# module load ...
+trap - ERR
+
+folder=/path/to/job
+parddc=(/path/to/venv/bin/python -P -m parddc)
+specification=/path/to/spec.toml
+options=(--chains 4)
+# Task N's seed is this number plus N. It is a hash of seed 0, so that arrays of
+# neighbouring seeds share no random stream.
+first_seed=3855770357272391
+
+job=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID
+most_requeues=100 # ends a job that never gets to sample
+
+# Runs its arguments and returns only if they succeed. A run that was stopped goes back in the queue.
+sample() {
+    local status=75 # parddc's status for "stopped at a checkpoint: resume me"
+    if [[ -z $warned ]]; then
+        # TERM (scancel, pre-emption) reaches parddc directly. Outlive it, so that the checkpoint is written.
+        trap 'interrupted=yes' TERM
+        "$@" &
+        sampler=$! interrupted=yes
+        while [[ -n $interrupted ]]; do # a trapped signal cuts `wait` short
+            interrupted=''
+            wait "$sampler"
+            status=$?
+        done
+        sampler=''
+        trap - TERM
+    fi
+    if ((status == 0 || status == 3)); then # 3: finished, but at the cap of --until-converged
+        return
+    elif ((status != 75)) && [[ -z $warned ]]; then
+        echo "Job $job ended with status $status." >&2
+    elif [[ $(squeue --noheader --jobs="$job" --format=%T) =~ COMPLETING|CANCELLED|PENDING ]]; then
+        echo "Job $job was ended from outside. If it starts again, it continues from its checkpoint." >&2
+    elif ((${SLURM_RESTART_COUNT:-0} >= most_requeues)); then
+        echo "Job $job has been requeued $most_requeues times. Submit it again to continue." >&2
+    else
+        echo "Requeueing job $job." >&2
+        scontrol requeue "$job" || echo "Slurm refused. Submit the job again to continue." >&2
+    fi
+    exit "$status"
+}
+
+run=$folder/tasks/$SLURM_ARRAY_TASK_ID
+rm -f -- "$run.done"
+
+# --resume starts a run that has no checkpoint yet, and continues one that has.
+sample "${parddc[@]}" run "$specification" --out "$run" --resume \
+    --seed $((first_seed + SLURM_ARRAY_TASK_ID)) "${options[@]}"
+touch -- "$run.done" # merge.sbatch takes only the tasks that got this far
