@@ -73,9 +73,9 @@ class Counterfactual:
 
 
 def counterfactual_from_table(
-    table: Any, model: Model, place: str, read_arrays: Callable[[str], Mapping[str, Any]] | None = None
+    table: Any, model: Model | None, place: str, read_arrays: Callable[[str], Mapping[str, Any]] | None = None
 ) -> Counterfactual:
-    """The counterfactual of a specification's table, checked by applying it to `model`.
+    """The counterfactual of a specification's table, checked by applying it to `model` if there is one.
 
     `read_arrays` gives the arrays in the file that the key `file` names.
     """
@@ -100,5 +100,6 @@ def counterfactual_from_table(
             counterfactual = Counterfactual(**table)
         else:
             raise InputError(f"a counterfactual is a table of changes, not {table!r}.")
-        scenarios(model, counterfactual)
+        if model is not None:
+            scenarios(model, counterfactual)
     return counterfactual

@@ -15,6 +15,7 @@ import numpy as np
 
 from parddc.errors import InputError
 from parddc.models import selection
+from parddc.models.arrays import suggest
 from parddc.models.selection import at, number, select_choices, select_period, select_states
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ MAX_PERIODS = 100_000
 # The store's own variables and dimensions.
 _RESERVED = (
     *("m", "loglik", "scale", "theta", "raw_theta", "weights", "locations", "scales"),
-    *("transition_probabilities", "chain", "draw", "parameter", "component", "choice", "shock", "transition"),
+    *("transition_probabilities", "chain", "draw", "parameter", "component", "choice", "transition"),
 )
 
 
@@ -42,7 +43,9 @@ class Declared:
     def __call__(self, solution: Solution) -> float:
         from parddc.models.outcome_values import OutcomeValues  # loads compiled code
 
-        values = OutcomeValues(solution.model, {self.kind: self})(solution.ccp[None], np.empty((1, 0)))
+        prior = solution.model.transition_prior
+        probabilities = np.empty((1, 0)) if prior is None else prior.mean()[None]
+        values = OutcomeValues(solution.model, {self.kind: self})(solution.ccp[None], probabilities)
         return float(values[self.kind][0])
 
 
@@ -79,7 +82,9 @@ class ChoiceProbability(Declared):
         if self.period is not None:
             select_period(model, self.period)
         elif model.horizon is not None:
-            raise InputError("with a finite horizon a probability depends on the period. Give period, from 0.")
+            raise InputError(
+                "with a finite horizon a probability depends on the period. Give period, from 0."
+            )
 
 
 @dataclass(frozen=True)
@@ -174,7 +179,7 @@ def outcome_from_table(table: Any, model: Model | None, place: str) -> Outcome:
             raise InputError(f"an outcome is a table with a kind ({', '.join(_KINDS)}). Add kind.")
         kind = table["kind"]
         if not isinstance(kind, str) or kind not in _KINDS:
-            raise InputError(f"unknown kind {kind!r}. {selection.nearest(kind, _KINDS)}")
+            raise InputError(f"unknown kind {kind!r}. {suggest(kind, _KINDS)}")
         keys = fields(_KINDS[kind])
         required = [key.name for key in keys if key.default is MISSING]
         selection.check_table(table, ["kind", *(key.name for key in keys)], required)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from difflib import get_close_matches
-from numbers import Integral, Real
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from parddc.errors import InputError
+from parddc.models.arrays import suggest
+from parddc.models.labels import is_whole, matching
 
 if TYPE_CHECKING:
     from parddc.models.model import Model
@@ -25,19 +26,13 @@ def at(place: str) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
 
 
-def nearest(word: Any, options: Collection[str]) -> str:
-    """A sentence that offers the option closest to `word`, or else all of them."""
-    close = get_close_matches(str(word), list(options), n=1)
-    return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(options)}."
-
-
 def check_table(table: Any, allowed: Collection[str], required: Collection[str] = ()) -> None:
     """Refuse anything but a table with the required keys and no others than those allowed."""
     if not isinstance(table, Mapping):
         raise InputError(f"expected a table with the keys {', '.join(allowed)}, but got {table!r}.")
     for key in table:
         if key not in allowed:
-            raise InputError(f"unknown key {key!r}. {nearest(key, allowed)}")
+            raise InputError(f"unknown key {key!r}. {suggest(key, allowed)}")
     for key in required:
         if key not in table:
             raise InputError(f"the key {key!r} is missing. Add it.")
@@ -69,7 +64,7 @@ def number(value: Any, name: str) -> float:
 
 def whole_number(value: Any, name: str, first: int, last: int) -> int:
     """`value` as an integer from `first` to `last`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not first <= int(value) <= last:
+    if not is_whole(value) or not first <= int(value) <= last:
         raise InputError(f"{name} must be a whole number from {first} to {last}, not {value!r}.")
     return int(value)
 
@@ -92,14 +87,8 @@ def select_choices(model: Model, choices: Any) -> np.ndarray:
 def _matching(model: Model, wanted: Mapping) -> list[int]:
     match = np.ones(model.n_states, dtype=bool)
     for variable, values in wanted.items():
-        if variable not in model.states:
-            raise InputError(f"there is no state variable {variable!r}. {nearest(variable, model.states)}")
-        column = np.asarray(model.states[variable])
-        present = column.tolist()
-        for value in as_list(values):
-            if value not in present:
-                raise InputError(f"no state has {variable} = {value!r}. Give a value that it takes.")
-        match &= np.isin(column, as_list(values))
+        found = [matching(model.states, {variable: value}) for value in as_list(values)]
+        match &= np.any(found, axis=0)
     if not match.any():
         raise InputError(f"no state has all of {dict(wanted)}. Give values that occur together.")
     return np.flatnonzero(match).tolist()
@@ -117,7 +106,7 @@ def select_states(model: Model, states: Any) -> np.ndarray:
     for item in items:
         if isinstance(item, Mapping):
             indices += _matching(model, item)
-        elif isinstance(item, Integral):
+        elif is_whole(item):
             indices.append(whole_number(item, "a state", 0, model.n_states - 1))
         else:
             raise InputError(

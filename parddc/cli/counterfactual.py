@@ -1,0 +1,33 @@
+"""`parddc counterfactual`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from parddc.cli.summary import Level, RunArgument
+
+
+def command(
+    run: RunArgument,
+    spec: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[SPEC]",
+            help="A file with [counterfactuals.NAME] or [outcomes.NAME] tables. Without it, the model's own "
+            "curves are evaluated, such as the bus model's demand for engines.",
+            show_default=False,
+        ),
+    ] = None,
+    format: Annotated[str, typer.Option(help="text, json, csv or latex.")] = "text",
+    level: Level = 0.95,
+    effort: Annotated[
+        int, typer.Option(help="Multiplies the search for the likelihood set's endpoints.")
+    ] = 1,
+) -> None:
+    """Evaluate new counterfactuals and outcomes on a run's draws, with no new sampling."""
+    from parddc.report.tables import check_format
+    from parddc.run import open_run
+
+    check_format(format)
+    print(open_run(run).counterfactual(spec, level=level, effort=effort).render(format))

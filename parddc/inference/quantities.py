@@ -1,0 +1,119 @@
+"""Everything that is reported about a draw: its scale, its parameters, and the outcomes of each scenario.
+
+Draws are turned to the reported normalisation before anything is solved. A counterfactual therefore never
+sees the values at which sampling held parameters fixed.
+"""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from parddc.errors import InputError
+from parddc.inference.python_outcomes import python_values
+from parddc.io.questions import Questions
+from parddc.models.mixture import Draws
+from parddc.models.model import Model
+from parddc.models.normalisation import Normalisation
+from parddc.models.outcome_values import OutcomeValues
+from parddc.models.outcomes import Declared
+from parddc.models.solver import Solver
+
+_BLOCK_CELLS = 2**18  # choice probabilities held at once by one thread
+
+
+class Quantities:
+    """Maps raw draws to reported quantities, with NaN where a model cannot be solved.
+
+    `names` are the keys of the result, and `computable` those that need no Python code that is missing.
+    Each row depends on its own draw alone, and several threads may call at once.
+    """
+
+    def __init__(self, model: Model, questions: Questions) -> None:
+        self.model, self.questions = model, questions
+        self._normalisation = Normalisation(model)
+        self._idle: dict[Model, list[tuple[Solver, OutcomeValues]]] = {}
+        # name -> (scenario or None, outcome, whether it is a change from the baseline)
+        self._sources: dict[str, tuple[str | None, str, bool]] = {
+            o: (None, o, False) for o in questions.outcomes
+        }
+        for scenario in questions.scenarios:
+            for outcome in questions.outcomes:
+                self._sources[f"{scenario}.{outcome}"] = (scenario, outcome, False)
+                self._sources[f"{scenario}.{outcome}.change"] = (scenario, outcome, True)
+        for name in self._sources.keys() & {*model.parameters, *self._normalisation.added}:
+            raise InputError(f"{name!r} names both an outcome and a parameter. Rename the outcome.")
+        own = ("scale", "theta", *self._normalisation.added)
+        self.names = (*own, *self._sources)
+        at_hand = (name for name, (_, o, _) in self._sources.items() if questions.outcomes[o] is not None)
+        self.computable = (*own, *at_hand)
+
+    def of_outcome(self, outcome: str) -> list[str]:
+        """The names of one outcome's values: in the baseline first, then in each scenario."""
+        return [name for name, source in self._sources.items() if source[1] == outcome]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_idle": {}}
+
+    @contextmanager
+    def _solvers(self, model: Model) -> Iterator[tuple[Solver, OutcomeValues]]:
+        """Solvers that no other thread is using. Popping and appending are atomic."""
+        idle = self._idle.setdefault(model, [])
+        try:
+            solvers = idle.pop()
+        except IndexError:
+            declared = {n: o for n, o in self.questions.outcomes.items() if isinstance(o, Declared)}
+            solvers = Solver(model), OutcomeValues(model, declared)
+        yield solvers
+        idle.append(solvers)
+
+    def _outcomes(
+        self, model: Model, draws: Draws, scale: np.ndarray, names: list[str]
+    ) -> dict[str, np.ndarray]:
+        found = {name: np.empty(len(scale)) for name in names}
+        outcomes = self.questions.outcomes
+        declared = [name for name in names if isinstance(outcomes[name], Declared)]
+        code = {name: function for name in names if name not in declared and (function := outcomes[name])}
+        size = max(1, _BLOCK_CELLS // model.available.size)
+        with self._solvers(model) as (solver, values):
+            for rows in (slice(first, first + size) for first in range(0, len(scale), size)):
+                block = draws.take(rows)
+                solutions = solver.solve_many(block, scale[rows])
+                results = values(solutions.ccp, block.transition_probabilities, declared)
+                results |= python_values(code, model, block, scale[rows], solutions)
+                for name, result in results.items():
+                    found[name][rows] = np.where(solutions.solved & np.isfinite(result), result, np.nan)
+        return found
+
+    def __call__(self, raw: Draws, names: Collection[str] | None = None) -> dict[str, np.ndarray]:
+        """`scale` (n,), `theta` (n, P), added intercepts, and the computable outcomes among `names` or all."""
+        sources = {
+            name: self._sources[name]
+            for name in self.computable
+            if name in self._sources and (names is None or name in names)
+        }
+        needed: dict[str | None, dict[str, None]] = {}
+        for scenario, outcome, change in sources.values():
+            for key in (scenario, None) if change else (scenario,):
+                needed.setdefault(key, {})[outcome] = None
+        with np.errstate(all="ignore"):
+            draws, scale, added = self._normalisation(raw)
+            values = {}
+            for key, outcomes in needed.items():
+                case = None if key is None else self.questions.scenarios[key]
+                model, changed = (
+                    (case.model or self.model, case.draws(draws)) if case else (self.model, draws)
+                )
+                values[key] = self._outcomes(model, changed, scale, list(outcomes))
+        found = {"scale": scale, "theta": draws.theta, **added}
+        for name, (scenario, outcome, change) in sources.items():
+            found[name] = values[scenario][outcome] - (values[None][outcome] if change else 0)
+        return found
+
+    def scalars(self, raw: Draws, names: Collection[str] | None = None) -> dict[str, np.ndarray]:
+        """The same with each parameter by its name. Only the models that `names` need are solved."""
+        found = self(raw, names)
+        parameters = dict(zip(self.model.parameters, found.pop("theta").T, strict=True))
+        found = {"scale": found.pop("scale"), **parameters, **found}
+        return {name: values for name, values in found.items() if names is None or name in names}
