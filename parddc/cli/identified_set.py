@@ -1,0 +1,38 @@
+"""`parddc identified-set`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def command(
+    specification: Annotated[Path, typer.Argument(metavar="SPEC", help="A specification of a binary model.")],
+    axes: Annotated[
+        tuple[str, str] | None,
+        typer.Option(metavar="NAME NAME", help="The polygon's two parameters. Default: the first two."),
+    ] = None,
+    format: Annotated[str, typer.Option(help="text, json, csv or latex.")] = "text",
+) -> None:
+    """Print the exact identified set of a binary model."""
+    import logging
+
+    from parddc.inference.identified_set import check_binary, exact_identified_set, plug_in_set
+    from parddc.io.specification import read_specification
+    from parddc.report.identified_set import describe
+    from parddc.report.tables import check_format
+
+    check_format(format)
+    spec = read_specification(specification)
+    check_binary(spec.model)
+    assert spec.data is not None
+    logging.getLogger("parddc").info(spec.data.description)
+    counts = spec.data.counts
+    if "population" in spec.document["data"]:
+        found, exact = (
+            exact_identified_set(spec.model, counts / counts.sum(axis=-1, keepdims=True), axes),
+            True,
+        )
+    else:
+        found, exact = plug_in_set(spec.model, counts, axes)
+    print(describe(found, exact, format))
