@@ -1,0 +1,143 @@
+"""Both credible sets from draws in memory."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from parddc.inference.ellipsoid import ellipsoid
+from parddc.inference.endpoints import Endpoint, Sample, extreme_draws, push_out
+from parddc.inference.likelihood_set import MAX_MOVED_TRANSITIONS, criterion
+from parddc.inference.quantities import Quantities
+from parddc.inference.set_results import KINDS, CredibleSets
+from parddc.models.mixture import Draws
+from parddc.sampler.target import Target
+
+# The search's work follows the run's length, so it stays a small part of the run for a model of any size.
+WORK_A_DRAW, MOST_WORK = 2, 40_000  # points evaluated, at effort 1
+LEAST_WORK = 1000  # with less, hardly a search could end, so none starts
+
+
+def sets_of_draws(
+    target: Target,
+    draws: Draws,
+    loglik: np.ndarray,
+    values: Mapping[str, np.ndarray],
+    quantities: Quantities,
+    *,
+    level: float = 0.95,
+    effort: int = 1,
+    components: int | None = None,
+    earlier: Sequence[CredibleSets] = (),
+) -> CredibleSets:
+    """The sets of the quantities whose draws are `values`. An `effort` of 0 leaves out the search."""
+    notes = []
+    oval = ellipsoid(target.model, draws, level)
+    if oval.inside is None:
+        notes.append(f"There is no ellipsoid set: {oval.reason}.")
+
+    fit = criterion(target, draws, loglik)
+    bound = float(np.quantile(fit, 1 - level, method="lower"))
+    rows = np.flatnonzero(fit >= bound)
+    inside = {name: column[rows] for name, column in values.items() if np.isfinite(column[rows]).any()}
+    most = components or target.prior.max_components
+    sample = Sample(target, draws.take(rows), fit[rows], inside, bound, most)
+    if undefined := [name for name, column in values.items() if not np.isfinite(column).all()]:
+        notes.append(f"Sets leave out the draws at which a quantity is undefined: {', '.join(undefined)}.")
+
+    at_hand = (*quantities.computable, *target.model.parameters)
+    without_code = [name for name in inside if name not in at_hand]
+    ends = {name: extreme_draws(sample, name) for name in inside}
+    for name in without_code:
+        ends[name] = _inherited(ends[name], name, bound, earlier)
+    work = effort * min(WORK_A_DRAW * len(fit), MOST_WORK)
+    if effort and work < LEAST_WORK:
+        notes.append(
+            "With so few draws, the likelihood set is only their range. Raise the draws or --effort."
+        )
+    elif effort and fit.max() - bound < 1e-6:
+        notes.append("The likelihood hardly varies over the draws, so its set is only their range.")
+    elif effort:
+        ends |= push_out(sample, [name for name in inside if name in at_hand], quantities.scalars, work)
+        notes += _advice(target, ends, without_code)
+
+    return CredibleSets(
+        level,
+        {
+            name: _entry(_range(column, oval.inside), _range(column, rows), ends.get(name))
+            for name, column in values.items()
+        },
+        None if oval.inside is None else float(oval.inside.mean()),
+        bound,
+        notes,
+        {name: [_record(end) for end in pair] for name, pair in ends.items()},
+        effort,
+        without_code,
+    )
+
+
+def _range(column: np.ndarray, rows: np.ndarray | None) -> list[float] | None:
+    kept = np.empty(0) if rows is None else column[rows]
+    kept = kept[np.isfinite(kept)]
+    return [float(kept.min()), float(kept.max())] if kept.size else None
+
+
+def _entry(
+    oval: list[float] | None, drawn: list[float] | None, ends: list[Endpoint] | None
+) -> dict[str, Any]:
+    status = {kind: ["unsettled", "unsettled"] for kind in KINDS}
+    if ends:
+        status["likelihood"] = [end.status for end in ends]
+    return {
+        "ellipsoid": oval,
+        "likelihood": [end.value for end in ends] if ends else None,
+        "settled": {kind: [each == "settled" for each in status[kind]] for kind in KINDS},
+        "status": status,
+        "likelihood_draws": drawn,
+    }
+
+
+def _record(end: Endpoint) -> dict[str, Any]:
+    """The raw parameters of an endpoint, without padding, and its criterion."""
+    used = ~np.isnan(end.point.weights[0])
+    record = {
+        field: (part[0, used] if field in ("weights", "locations", "scales") else part[0]).tolist()
+        for field, part in end.point._asdict().items()
+    }
+    return {**record, "criterion": float(end.criterion)}
+
+
+def _inherited(
+    ends: list[Endpoint], name: str, bound: float, earlier: Sequence[CredibleSets]
+) -> list[Endpoint]:
+    """`ends`, or earlier endpoints that lie further out and still inside. A verdict holds for one bound."""
+    ends = list(ends)
+    for sets in (sets for sets in earlier if name in sets.points):
+        entry = sets.by_quantity[name]
+        for side, sign in enumerate((-1, 1)):
+            record, value = sets.points[name][side], entry["likelihood"][side]
+            status = entry["status"]["likelihood"][side]
+            if record["criterion"] >= bound and sign * value >= sign * ends[side].value:
+                point = Draws(*(np.array([record[field]]) for field in Draws._fields))
+                holds = status == "unbounded" or sets.likelihood_bound == bound
+                ends[side] = Endpoint(value, status if holds else "unsettled", point, record["criterion"])
+    return ends
+
+
+def _advice(target: Target, ends: Mapping[str, list[Endpoint]], without_code: list[str]) -> list[str]:
+    unsettled = [name for name, pair in ends.items() if any(end.status == "unsettled" for end in pair)]
+    notes = []
+    if lacking := [name for name in unsettled if name in without_code]:
+        notes.append(
+            f"The Python code of {', '.join(lacking)} is not in the run folder, so no new search was made. "
+            "`parddc counterfactual` with the specification makes one."
+        )
+    prior = target.model.transition_prior
+    if prior is not None and len(prior.concentration) > MAX_MOVED_TRANSITIONS:
+        notes.append(
+            f"The search moves at most {MAX_MOVED_TRANSITIONS} unknown transition probabilities. These "
+            f"{len(prior.concentration):,} stay as drawn, so no end of the likelihood set can settle."
+        )
+    elif len(unsettled) > len(lacking):
+        notes.append("A larger --effort searches longer for the likelihood set's unsettled ends.")
+    return notes
