@@ -51,7 +51,7 @@ def load_data(model: Model, source: Any, keys: DataKeys) -> Data:
     """Read a file or DataFrame, and say what was read."""
     import pandas as pd
 
-    from parddc.io.panel import read_panel
+    from parddc.io.tables.panel import read_panel
 
     if isinstance(source, str | os.PathLike):
         source = Path(source).expanduser()

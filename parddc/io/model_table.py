@@ -83,7 +83,7 @@ def with_estimated_increments(model: Model, data: Data, table: Any, spec: Path) 
 
     `model` was built without movement. `table` is `[transitions]`, which may name the variable or sample it.
     """
-    from parddc.io.coding import distinct_values
+    from parddc.io.tables.coding import distinct_values
     from parddc.io.transitions import estimate_with
 
     place = f"{spec}, [transitions]"

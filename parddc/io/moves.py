@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parddc.errors import InputError
-from parddc.io.schema import quoted
+from parddc.io.schema import plural, quoted
 from parddc.models.model import Model
 
 
@@ -33,7 +33,7 @@ class Moves:
             f"{self.table}, row {quoted(after)}: the unit moves to {model.state_label(self.target[i])} from "
             f"{model.state_label(self.source[i])} with choice {model.choices[self.choice[i]]!r} "
             f"(row {quoted(before)}), {reason}"
-            + (f" (like {others:,} other kind{'s' * (others > 1)} of move)" if others else "")
+            + (f" (like {plural(others, 'other kind')} of move)" if others else "")
             + '. Correct the data or the transitions, or set impossible_moves = "keep" to count the choices '
             "all the same."
         )

@@ -5,7 +5,7 @@ A field's description completes the sentence "... must be".
 
 import datetime
 from collections.abc import Collection, Mapping
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, SupportsInt, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -47,7 +47,7 @@ class DataKeys(Keys):
         None, description="0 or 1, or a table that gives 0 or 1 for state variables"
     )
     first_choice: Origin | None = Field(None, description="0 or 1")
-    labels: dict[str, dict[str, str | float]] = Field(
+    labels: dict[str, dict[str | float, str | float]] = Field(
         {}, description='a table for each column, such as { choice = { no = "keep", yes = "replace" } }'
     )
     first_period: float | datetime.date | datetime.datetime | None = Field(
@@ -134,6 +134,11 @@ def listing(names: Collection[object], most: int = 12) -> str:
     """The first few of `names`, quoted so that no control character reaches a terminal."""
     shown = [quoted(name) for name, _ in zip(names, range(most), strict=False)]
     return ", ".join(shown) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def plural(n: SupportsInt, noun: str) -> str:
+    """A number of things, in words."""
+    return f"{int(n):,} {noun}{'s' * (int(n) != 1)}"
 
 
 def quoted(value: object) -> str:

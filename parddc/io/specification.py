@@ -36,6 +36,7 @@ TABLES = (
     *("outcomes", "counterfactuals", "sampler", "simulate"),
 )
 PRIOR_KEYS = tuple(field.name for field in dataclasses.fields(Prior) if field.name != "parameters")
+PARAMETER_KEYS = ("fixed", "prior")
 SAMPLER_KEYS = tuple(field.name for field in dataclasses.fields(Settings))
 MAX_SPECIFICATION_BYTES = 10**7
 
@@ -139,7 +140,7 @@ def _counterfactuals(document: Mapping[str, Any], model: Model, path: Path) -> d
     def read_arrays(name: str) -> dict[str, Any]:
         from parddc.io.model_files import read_changed_arrays
 
-        return read_changed_arrays(beside(path.parent, name, "file"), model)
+        return read_changed_arrays(beside(path.parent, name, "file"))
 
     counterfactuals = {}
     for name, table in document.get("counterfactuals", {}).items():
@@ -155,12 +156,24 @@ def _sampling_tables(document: Mapping[str, Any], model: Model, path: Path) -> S
     check_keys(prior, PRIOR_KEYS, f"{path}, [prior]")
     check_keys(parameters, model.parameters, f"{path}, [parameters]")
     for name, table in parameters.items():
-        check_keys(table, ["fixed", "prior"], f"{path}, [parameters]: {name}")
+        check_keys(table, PARAMETER_KEYS, f"{path}, [parameters]: {name}")
     with at(str(path)):
         Prior(**prior, parameters={name: t["prior"] for name, t in parameters.items() if "prior" in t})
     check_keys(sampler, SAMPLER_KEYS, f"{path}, [sampler]")
     with at(f"{path}, [sampler]"):
         return Settings(**sampler)
+
+
+def _all_estimated(document: Mapping[str, Any]) -> bool:
+    """Whether `[transitions]` uses nothing of the model's own transitions."""
+    table = document.get("transitions")
+    if table is None or "variables" in table or "after" in table or table.get("unvisited") == "model":
+        return False
+    return (
+        not (table.get("sample") and table.get("estimate") == "frequencies")
+        or "support" in table
+        and table["support"] != "model"
+    )
 
 
 def read_model(path: str | Path) -> Model | None:
@@ -169,7 +182,7 @@ def read_model(path: str | Path) -> Model | None:
     document = read_document(path)
     if "model" not in document:
         return None
-    return model_from_table(document["model"], UserCode(path.parent), path, "transitions" in document)
+    return model_from_table(document["model"], UserCode(path.parent), path, _all_estimated(document))
 
 
 def read_questions(path: str | Path, model: Model) -> tuple[dict[str, Any], dict[str, Counterfactual]]:
@@ -188,7 +201,7 @@ def read_specification(path: str | Path, *, need_data: bool = True) -> Specifica
     document, code = read_document(path), UserCode(path.parent)
     if "model" not in document:
         raise InputError(f'{path} has no [model] table. Add one, with builtin = "rust" for example.')
-    model = model_from_table(document["model"], code, path, "transitions" in document)
+    model = model_from_table(document["model"], code, path, _all_estimated(document))
     settings = _sampling_tables(document, model, path)
     by_keyword = estimates_increments(document["model"])
     estimated = by_keyword or "transitions" in document

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from parddc.errors import InputError
-from parddc.io.coding import combine, distinct_values
 from parddc.io.data import amount
 from parddc.io.moves import Moves
 from parddc.io.schema import TransitionKeys, check_keys
+from parddc.io.tables.coding import combine, distinct_values
 from parddc.models.limits import check_entries
 from parddc.models.model import Model
 from parddc.models.selection import at

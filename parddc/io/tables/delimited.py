@@ -14,7 +14,7 @@ import pyarrow.csv
 
 from parddc.errors import InputError
 from parddc.io.files import read_utf8
-from parddc.io.table import HEADER_ROWS, Table, check_rows, header_score, locate
+from parddc.io.tables.table import HEADER_ROWS, Table, check_rows, header_score, locate
 
 DELIMITERS = ",;\t| "
 _PREVIEW_BYTES = 2**22

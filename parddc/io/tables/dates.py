@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from parddc.errors import InputError
-from parddc.io.column import Column
 from parddc.io.schema import quoted
+from parddc.io.tables.column import Column
 
 _FORMATS = (
     *("%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%y/%m/%d", "%Y/%m", "%m/%Y"),

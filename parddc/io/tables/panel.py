@@ -9,13 +9,13 @@ import pandas as pd
 from scipy import sparse
 
 from parddc.errors import InputError
-from parddc.io.coding import Coding, combine
-from parddc.io.column import Column
 from parddc.io.data import Data, describe_choices
 from parddc.io.moves import Moves
-from parddc.io.periods import Periods
-from parddc.io.roles import find_roles, read_states, state_coding
-from parddc.io.schema import DataKeys, quoted
+from parddc.io.schema import DataKeys, plural, quoted
+from parddc.io.tables.coding import Coding, combine
+from parddc.io.tables.column import Column
+from parddc.io.tables.periods import Periods
+from parddc.io.tables.roles import find_roles, read_states, state_coding
 from parddc.models.model import Model
 
 
@@ -30,10 +30,6 @@ class _Rows:
 
     def take(self, index: np.ndarray) -> Self:
         return type(self)(*(getattr(self, field.name)[index] for field in fields(self)))
-
-
-def _plural(n: int, noun: str) -> str:
-    return f"{n:,} {noun}{'s' * (n != 1)}"
 
 
 def _complete(columns: dict[str, Column], labels: dict[str, Coding], notes: list[str]) -> dict[str, Column]:
@@ -51,7 +47,7 @@ def _complete(columns: dict[str, Column], labels: dict[str, Coding], notes: list
         if lacking.all():
             remedy = "No row has all its values."
         raise column.error_at_rows(missing[column.name], "is a missing value", remedy)
-    notes.append(f"left out {_plural(lacking.sum(), 'row')} with missing values")
+    notes.append(f"left out {plural(lacking.sum(), 'row')} with missing values")
     return {name: column.take(~lacking) for name, column in columns.items()}
 
 
@@ -83,7 +79,7 @@ def _settle_repeats(
     if not again.any():
         return rows, times, ~again
     if column.keys.repeated == "keep":
-        notes.append(f"kept {_plural(again.sum(), 'repeat')} of an id and period")
+        notes.append(f"kept {plural(again.sum(), 'repeat')} of an id and period")
         return rows, times, ~(again | np.r_[again[1:], False])
     differs = np.r_[False, np.any([np.diff(part) != 0 for part in (rows.state, rows.choice, rows.weight)], 0)]
     refused = np.flatnonzero(again & differs if column.keys.repeated == "drop" else again)
@@ -98,7 +94,7 @@ def _settle_repeats(
             'Set repeated = "drop" to leave out exact copies, or repeated = "keep" to count every row. '
             'If several columns make up the id, list them: id = ["group", "unit"].',
         )
-    notes.append(f"left out {_plural(again.sum(), 'repeated row')}")
+    notes.append(f"left out {plural(again.sum(), 'repeated row')}")
     return rows.take(~again), times[~again], np.ones((~again).sum(), dtype=bool)
 
 
@@ -113,7 +109,7 @@ def _follow_units(rows: _Rows, periods: Periods, notes: list[str]) -> tuple[_Row
     if periods.doubt:
         notes.append("moves between states are not checked, as period_step is needed to find them")
     elif not adjacent.all():
-        notes.append(f"{_plural((~adjacent).sum(), 'gap')} in the units' periods")
+        notes.append(f"{plural((~adjacent).sum(), 'gap')} in the units' periods")
     return rows, earlier[adjacent & alone[earlier] & alone[earlier + 1] & (rows.weight[earlier] > 0)]
 
 
@@ -163,7 +159,7 @@ def read_panel(model: Model, source: Path | pd.DataFrame, keys: DataKeys) -> Dat
     codings = {variable: state_coding(model, variable, keys) for variable in roles.states}
     labelled = {roles.choice: choices, **{name: codings[variable] for variable, name in roles.states.items()}}
     notes: list[str] = []
-    read = f"Read {_plural(len(table.frame), 'row')} from {table.name}"
+    read = f"Read {plural(len(table.frame), 'row')} from {table.name}"
     columns = _complete({name: Column.of(table, name, keys) for name in names}, labelled, notes)
     table.frame = table.frame.iloc[:0].copy()  # the codes say it all from here on
 
@@ -199,7 +195,7 @@ def read_panel(model: Model, source: Path | pd.DataFrame, keys: DataKeys) -> Dat
     if roles.ids:
         n_units = int(rows.unit.max()) + 1
         unit_counts = sparse.csr_array((rows.weight, (rows.unit, cells)), shape=(n_units, counts.size))
-        units = _plural(n_units, "unit")
+        units = plural(n_units, "unit")
     if roles.ids and not roles.period:
         notes.append("no column of periods, so moves between states are not checked")
     if keys.weight:

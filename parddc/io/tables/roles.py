@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from parddc.errors import InputError
-from parddc.io.coding import Coding, combine, distinct_values
-from parddc.io.column import Column
-from parddc.io.formats import open_table
 from parddc.io.schema import DataKeys, check_keys, listing, quoted
-from parddc.io.table import Table, folded
+from parddc.io.tables.coding import Coding, combine, distinct_values
+from parddc.io.tables.column import Column
+from parddc.io.tables.formats import open_table
+from parddc.io.tables.table import Table, folded
 from parddc.models.arrays import suggest
 from parddc.models.model import Model
 

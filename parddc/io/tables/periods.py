@@ -5,8 +5,8 @@ import datetime
 import numpy as np
 
 from parddc.errors import InputError
-from parddc.io.column import Column
-from parddc.io.dates import dates_as_written, dates_in_format
+from parddc.io.tables.column import Column
+from parddc.io.tables.dates import dates_as_written, dates_in_format
 
 _USUAL_STEPS = {"month": (1, 3, 6, 12), "day": (1, 7)}
 _FRACTION_TOLERANCE = 0.03  # of a step, for months written as 2020.083

@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from parddc.errors import InputError
-from parddc.io.schema import DataKeys, quoted
-from parddc.io.table import Table, folded
+from parddc.io.schema import DataKeys, plural, quoted
+from parddc.io.tables.table import Table, folded
 
 MISSING_VALUES = (".", "NA", "N/A", "#N/A", "<NA>", "NaN", "NaT", "NULL")
 _STATA_MISSING = tuple(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz")
@@ -92,7 +92,7 @@ class Column:
     def error_at_rows(self, bad: np.ndarray, cause: str, remedy: str) -> InputError:
         """The error for the first row where `bad` holds. `cause` follows the value."""
         row, others = int(bad.argmax()), int(bad.sum()) - 1
-        more = f" (also in {others:,} more row{'s' * (others > 1)})" if others else ""
+        more = f" (also in {plural(others, 'more row')})" if others else ""
         return InputError(
             f"{self.table.name}, row {quoted(self.rows[row])}, column {quoted(self.name)}: "
             f"{self.value(row)} {cause}{more}. {remedy}"

@@ -12,7 +12,7 @@ import pandas as pd
 from parddc.errors import InputError
 from parddc.io.files import MAX_FILE_BYTES, check_size, first_bytes, reading
 from parddc.io.schema import DataKeys, listing, quoted
-from parddc.io.table import HEADER_ROWS, Table, check_rows, folded, header_score, locate
+from parddc.io.tables.table import HEADER_ROWS, Table, check_rows, folded, header_score, locate
 from parddc.models.arrays import suggest
 
 MAX_WORKBOOK_BYTES = 10**9  # unpacked
@@ -161,6 +161,6 @@ def open_table(source: Path | pd.DataFrame, wanted: Collection[str], keys: DataK
     for mark, kind in _OTHER_FORMATS.items():
         if start.startswith(mark) and b"\0" in start:
             raise InputError(f"{source} is {kind}. {_FORMATS}")
-    from parddc.io.delimited import read_delimited
+    from parddc.io.tables.delimited import read_delimited
 
     return read_delimited(source, wanted, keys.encoding)

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from parddc.errors import InputError
-from parddc.io.column import Column
 from parddc.io.schema import listing, quoted
-from parddc.io.table import folded
+from parddc.io.tables.column import Column
+from parddc.io.tables.table import folded
 from parddc.models.arrays import suggest
 
 # Stata stores 0.1 in single precision, and spreadsheets print it with fewer digits.

@@ -1,0 +1,1 @@
+"""Tables of observations as people save them, read into counts and moves."""
