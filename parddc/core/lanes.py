@@ -110,7 +110,9 @@ def _address(context: Any, builder: Any, kinds: Any, args: Any) -> Any:
     array = context.make_array(kinds[0])(context, builder, args[0])
     index = cgutils.unpack_tuple(builder, args[1]) if isinstance(kinds[1], types.BaseTuple) else [args[1]]
     index = [builder.zext(i, ir.IntType(64)) if i.type.width < 64 else i for i in index]
-    return builder.bitcast(cgutils.get_item_pointer(context, builder, kinds[0], array, index), _DOUBLES.as_pointer())
+    return builder.bitcast(
+        cgutils.get_item_pointer(context, builder, kinds[0], array, index), _DOUBLES.as_pointer()
+    )
 
 
 @intrinsic

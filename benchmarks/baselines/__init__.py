@@ -1,0 +1,1 @@
+"""What parddc is measured against. None of this is part of the package."""
