@@ -25,3 +25,10 @@ class Target:
     def free(self) -> tuple[str, ...]:
         """The sampled payoff parameters, in the model's order."""
         return tuple(name for name in self.model.parameters if name not in self.fixed)
+
+    def theta(self, free: np.ndarray) -> np.ndarray:
+        """All the parameters (n, parameters), from values of the free ones (n, free)."""
+        names = self.model.parameters
+        theta = np.tile([float(self.fixed.get(name, 0.0)) for name in names], (len(free), 1))
+        theta[:, [name not in self.fixed for name in names]] = free
+        return theta

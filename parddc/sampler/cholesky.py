@@ -1,0 +1,46 @@
+"""Cholesky factors of the few-by-few matrices that proposals use. Only lower triangles are read."""
+
+import math
+
+from parddc.core.jit import kernel
+from parddc.core.structs import Matrix, Vector
+
+
+@kernel
+def factor(a: Matrix, n: int) -> float:
+    """Replace the leading n by n block by L, where A = L L'. Return log det L, or NaN if A is not definite."""
+    log_det = 0.0
+    for i in range(n):
+        for j in range(i + 1):
+            rest = a[i, j]
+            for k in range(j):
+                rest -= a[i, k] * a[j, k]
+            if j < i:
+                a[i, j] = rest / a[j, j]
+            elif 1e-10 * abs(a[i, i]) < rest < math.inf:
+                a[i, i] = math.sqrt(rest)
+                log_det += math.log(a[i, i])
+            else:
+                return math.nan
+    return log_det
+
+
+@kernel
+def forward(lower: Matrix, n: int, x: Vector) -> float:
+    """Replace x by L^-1 x, and return its squared length."""
+    length = 0.0
+    for i in range(n):
+        for k in range(i):
+            x[i] -= lower[i, k] * x[k]
+        x[i] /= lower[i, i]
+        length += x[i] * x[i]
+    return length
+
+
+@kernel
+def backward(lower: Matrix, n: int, x: Vector) -> None:
+    """Replace x by L'^-1 x."""
+    for i in range(n - 1, -1, -1):
+        for k in range(i + 1, n):
+            x[i] -= lower[k, i] * x[k]
+        x[i] /= lower[i, i]

@@ -1,0 +1,83 @@
+"""The prior in kernels: its density, gradient and draws, on the sampler's unbounded coordinates.
+
+A point is the log common scale, the free payoff parameters, and then for each component its log
+unnormalised weight, its log own scale and its locations. Given m, the unnormalised weights are independent
+Gamma(concentration / m, 1), which makes the weights Dirichlet.
+"""
+
+import math
+
+from parddc.core.jit import kernel
+from parddc.core.structs import Indices, Matrix, Struct, Vector
+from parddc.sampler.variates import Stream, log_gamma, normal, uniform
+
+WEIGHT, SCALE, LOCATIONS = 0, 1, 2  # within a component
+
+
+class Density(Struct):
+    """A kind of coordinate is its index in a point with one component. Each kind but WEIGHT has normals."""
+
+    head: int  # coordinates before the first component
+    size: int  # coordinates a component
+    normals: Matrix  # rows of weight, mean, sd, and the log of weight / (sd sqrt(2 pi))
+    starts: Indices  # the first row of each kind
+    concentration: float
+    m_probabilities: Vector  # by m, from 0 to the cap
+    constants: Vector  # by m: log P(m), with the Gamma densities' constants
+
+
+@kernel
+def log_normals(prior: Density, kind: int, x: float) -> tuple[float, float]:
+    """The log density of one coordinate, and its derivative."""
+    rows, first, last = prior.normals, prior.starts[kind], prior.starts[kind + 1]
+    z = (x - rows[first, 1]) / rows[first, 2]
+    top, mass, slope = rows[first, 3] - 0.5 * z * z, 1.0, -z / rows[first, 2]
+    if last == first + 1:
+        return top, slope
+    for r in range(first + 1, last):
+        z = (x - rows[r, 1]) / rows[r, 2]
+        term = rows[r, 3] - 0.5 * z * z
+        ratio = math.exp(-abs(term - top))
+        old, new = (ratio, 1.0) if term > top else (1.0, ratio)
+        top, mass, slope = max(top, term), mass * old + new, slope * old - new * z / rows[r, 2]
+    return top + math.log(mass), slope / mass
+
+
+@kernel
+def draw_normals(prior: Density, stream: Stream, kind: int) -> float:
+    """One coordinate from its prior."""
+    rows, r, u = prior.normals, int(prior.starts[kind]), uniform(stream)
+    while r + 1 < prior.starts[kind + 1] and u >= rows[r, 0]:
+        u -= rows[r, 0]
+        r += 1
+    return rows[r, 1] + rows[r, 2] * normal(stream)
+
+
+@kernel
+def log_prior(prior: Density, point: Vector, m: int, gradient: Vector) -> float:
+    """The log density of m and the point. Its derivatives go to `gradient`."""
+    total, shape = prior.constants[m], prior.concentration / m
+    for i in range(prior.head):
+        density, gradient[i] = log_normals(prior, i, point[i])
+        total += density
+    for k in range(m):
+        at = prior.head + k * prior.size
+        gamma = math.exp(point[at])
+        total += shape * point[at] - gamma
+        gradient[at] = shape - gamma
+        for i in range(SCALE, prior.size):
+            density, gradient[at + i] = log_normals(prior, prior.head + i, point[at + i])
+            total += density
+    return total
+
+
+@kernel
+def draw_point(prior: Density, stream: Stream, point: Vector, m: int) -> None:
+    """A point from the prior given m."""
+    for i in range(prior.head):
+        point[i] = draw_normals(prior, stream, i)
+    for k in range(m):
+        at = prior.head + k * prior.size
+        point[at] = log_gamma(stream, prior.concentration / m)
+        for i in range(SCALE, prior.size):
+            point[at + i] = draw_normals(prior, stream, prior.head + i)

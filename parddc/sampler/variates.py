@@ -1,0 +1,81 @@
+"""Random numbers in kernels, from a NumPy bit generator whose state Python can save and restore."""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from parddc.core.jit import kernel
+from parddc.core.structs import Struct
+
+
+class Stream(Struct):
+    """The addresses of a bit generator's state and of its `next_double`."""
+
+    state: int
+    next_double: int
+
+
+def stream_of(generator: np.random.BitGenerator) -> Stream:
+    """The stream of `generator`, which the caller must keep alive."""
+    interface = generator.ctypes
+    address = np.frombuffer(interface.next_double, dtype=np.uintp)[0]
+    return Stream(state=interface.state_address, next_double=address)
+
+
+@intrinsic
+def _call(typing: Any, function: Any, state: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = ir.IntType(8).as_pointer()
+        prototype = ir.FunctionType(ir.DoubleType(), [pointer])
+        return builder.call(builder.inttoptr(args[0], prototype.as_pointer()), [builder.inttoptr(args[1], pointer)])
+
+    return types.float64(function, state), lower
+
+
+@kernel
+def uniform(stream: Stream) -> float:
+    """Uniform on [0, 1)."""
+    return _call(stream.next_double, stream.state)
+
+
+@kernel
+def log_uniform(stream: Stream) -> float:
+    """The log of a uniform on (0, 1]."""
+    return math.log(1.0 - uniform(stream))
+
+
+@kernel
+def normal(stream: Stream) -> float:
+    """Standard normal, by the polar method."""
+    while True:
+        a, b = 2.0 * uniform(stream) - 1.0, 2.0 * uniform(stream) - 1.0
+        radius = a * a + b * b
+        if 0.0 < radius < 1.0:
+            return a * math.sqrt(-2.0 * math.log(radius) / radius)
+
+
+@kernel
+def log_gamma(stream: Stream, shape: float) -> float:
+    """The log of a Gamma(shape, 1) variable, by Marsaglia and Tsang's method. It cannot underflow."""
+    boost = 0.0
+    if shape < 1.0:
+        boost = log_uniform(stream) / shape
+        shape += 1.0
+    d = shape - 1.0 / 3.0
+    while True:
+        z = normal(stream)
+        step = z / math.sqrt(9.0 * d)
+        if step > -1.0:
+            log_v = 3.0 * math.log1p(step)
+            if log_uniform(stream) < 0.5 * z * z + d * (log_v - math.expm1(log_v)):
+                return math.log(d) + log_v + boost
+
+
+@kernel
+def log_add(a: float, b: float) -> float:
+    """log(exp(a) + exp(b)), where one at least is finite."""
+    return max(a, b) + math.log1p(math.exp(-abs(a - b)))
