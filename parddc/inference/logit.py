@@ -151,8 +151,8 @@ class LogitProblem:
             self.hessian = None
             names = self._involved(np.hstack([self.basis @ axes[:, weak], self.flat]))
             return (
-                f"The logit fit diverges in {', '.join(names)}: some choices are predicted perfectly, as when "
-                "one is never or always made. Drop or merge the features concerned, or use more data.",
+                f"The logit fit diverges in {', '.join(names)}: some choices are predicted perfectly, as "
+                "when one is never or always made. Drop or merge the features concerned, or use more data.",
                 names,
             )
         assert self.hessian is not None
@@ -164,7 +164,8 @@ class LogitProblem:
         if names:
             return (
                 f"The logit fit is not identified in {', '.join(names)}: other values give the same choice "
-                f"probabilities in all visited states. Drop {self.flat.shape[1]} of these or declare as known.",
+                f"probabilities in all visited states. Drop {self.flat.shape[1]} of these, or declare as "
+                "many known.",
                 names,
             )
         return None, ()

@@ -97,8 +97,8 @@ def logit_intervals(
     covariances = _covariances(problem, data)
     if errors == "clustered" and covariances and errors not in covariances:
         raise InputError(
-            f"Clustered errors need a panel with more ids than parameters, but these data have {_units(data)}. "
-            "Name the id column in [data], or choose other errors."
+            f"Clustered errors need a panel with more ids than parameters, but these data have "
+            f"{_units(data)}. Name the id column in [data], or choose other errors."
         )
     notes = [fit.problem] if fit.problem else []
     if model.transition_prior is not None:

@@ -46,8 +46,8 @@ def _with_code(folder: RunFolder, source: Model | None, estimated: bool = False)
         return model
     if unlike := [name for name in _differences(folder, source) if not (estimated and name == "transitions")]:
         raise InputError(
-            f"The model given differs from that of the run at {folder.path} in: {', '.join(unlike)}. The draws "
-            "belong to the run's model, so give that one, and state changes to it as counterfactuals."
+            f"The model given differs from that of the run at {folder.path} in: {', '.join(unlike)}. "
+            "The draws belong to the run's model, so give that one, and state changes as counterfactuals."
         )
     model.builder = source.builder
     if estimated and source.builder and "increments" in source.builder[1] and "increments" in stated:

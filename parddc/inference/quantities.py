@@ -87,7 +87,7 @@ class Quantities:
         return found
 
     def __call__(self, raw: Draws, names: Collection[str] | None = None) -> dict[str, np.ndarray]:
-        """`scale` (n,), `theta` (n, P), added intercepts, and the computable outcomes among `names` or all."""
+        """`scale` (n,), `theta` (n, P), added intercepts, and the computable outcomes (among `names`)."""
         sources = {
             name: self._sources[name]
             for name in self.computable

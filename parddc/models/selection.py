@@ -110,7 +110,7 @@ def select_states(model: Model, states: Any) -> np.ndarray:
             indices.append(whole_number(item, "a state", 0, model.n_states - 1))
         else:
             raise InputError(
-                f"{item!r} is not a state. Give its number, or a table of values of {', '.join(model.states)}."
+                f"{item!r} is not a state. Give its number, or a table with {', '.join(model.states)}."
             )
     if not indices:
         raise InputError("the list of states is empty. Name at least one.")

@@ -25,7 +25,8 @@ def render_logit(result: dict[str, Any], format: str) -> str:
         f"{100 * result['level']:g}% interval",
     ]
     units = f" by {result['units']:,} units" if result["units"] else ""
-    title = f"Dynamic logit: log-likelihood {result['loglik']:.3f} from {result['observations']:,.10g} choices{units}"
+    choices = f"{result['observations']:,.10g} choices{units}"
+    title = f"Dynamic logit: log-likelihood {result['loglik']:.3f} from {choices}"
     notes = [f"Intervals use the {result['errors']} errors, and take the transitions as known."]
     if result["known"]:
         notes.append(f"Known, not estimated: {', '.join(result['known'])}.")

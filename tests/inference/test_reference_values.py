@@ -1,0 +1,84 @@
+"""Values from an independent implementation, and from Rust (1987), that need no sampling."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import parddc
+from parddc.inference.mle import logit_intervals
+from parddc.io.questions import Questions
+from parddc.io.specification import read_specification
+from parddc.models.mixture import Draws
+from tests.small_models import answers
+
+ILLNESS_SHOCKS = {
+    "gilleskie_logit": None,
+    "gilleskie_mixture": parddc.Mixture(
+        [0.5568, 0.4432], [[-0.4683, 3.4628, -0.0914], [0.9798, -2.2437, 1.3496]], [3.7045, 0.6378]
+    ),
+}
+
+
+def load(shared, name):
+    reference = json.loads((shared / "reference.json").read_text())[name]
+    return read_specification(shared / "specs" / f"{name}.toml"), reference
+
+
+def to_digits(value, digits):
+    """Matches whatever rounds to `value` at so many significant digits."""
+    return pytest.approx(value, abs=0.51 * 10.0 ** (np.floor(np.log10(abs(value))) + 1 - digits))
+
+
+@pytest.mark.parametrize("name", ILLNESS_SHOCKS)
+def test_the_illness_model_at_its_data_generating_values(shared, name):
+    specification, reference = load(shared, name)
+    model, shocks, expected = (
+        specification.model,
+        ILLNESS_SHOCKS[name],
+        reference["at_data_generating_values"],
+    )
+    theta = np.array([-1.25, -0.83, -2.08, 1, expected.pop("theta6")])
+    loglik = parddc.log_likelihood(model, specification.data.counts, theta, shocks)
+    assert loglik == to_digits(expected.pop("loglik"), 11)
+    assert parddc.solve(model, theta, shocks).ccp[1] == pytest.approx(
+        expected.pop("ccp_of_state_1"), abs=1e-9
+    )
+    values = answers(model, Draws.of(theta, shocks, 4), **specification.counterfactuals)
+    for quantity, value in expected.items():
+        assert values[quantity][0] == to_digits(value, 10 if quantity == "scale" else 8), quantity
+
+
+@pytest.mark.parametrize("name", [*ILLNESS_SHOCKS, "madison"])
+def test_logit_estimates_and_errors_agree_to_the_digits_given(shared, name):
+    specification, reference = load(shared, name)
+    questions = Questions.resolve(specification.model, specification.counterfactuals)
+    result = logit_intervals(specification.model, specification.data, questions)
+    assert result["converged"] and result["loglik"] == pytest.approx(reference["mle"]["loglik"], abs=5e-6)
+    for quantity, expected in reference["mle"]["quantities"].items():
+        assert result["quantities"][quantity]["estimate"] == to_digits(expected["estimate"], 5), quantity
+        assert result["quantities"][quantity]["se"] == to_digits(expected["se"], 4), quantity
+
+
+def test_the_bus_datas_increments(shared):
+    specification, reference = load(shared, "madison")
+    assert specification.increment_counts == reference["increment_counts"]
+
+
+@pytest.mark.parametrize(("name", "per_state"), [("rust_n3", 3), ("rust_n10", 10)])
+def test_the_bus_populations_replacement_probabilities(shared, name, per_state):
+    specification, reference = load(shared, name)
+    for state, value in reference["replacement_probability"].items():
+        assert specification.data.counts[int(state), 1] / per_state == to_digits(value, 10)
+
+
+def test_rusts_table_ix_for_group_4(shared):
+    panel = pd.read_csv(shared / "data" / "madison_group4.csv")
+    panel = panel[panel["period"] > panel.groupby("bus")["period"].transform("min")]
+    counts = np.zeros((90, 2))
+    np.add.at(counts, (panel["state"], panel["choice"]), 1)
+    fit = parddc.fit_logit(parddc.rust(discount=0.9999, increments=(0.3919, 0.5953, 0.0128)), counts)
+    assert fit.theta.sum() == to_digits(10.075, 5)
+    assert -1000 * fit.theta[1] == to_digits(2.293, 4)
+    assert fit.loglik == to_digits(-163.584, 6)
