@@ -4,6 +4,7 @@ Sizes are checked from shapes alone, before any array is copied, so a model past
 """
 
 from parddc.errors import InputError
+from parddc.models.labels import is_whole
 
 MAX_STATES = 2_000_000
 MAX_CHOICES = 100
@@ -21,6 +22,13 @@ def memory(size: float) -> str:
             return f"{size:.3g} {unit}"
         size /= 1000
     return f"{size:.3g} PB"
+
+
+def check_horizon(horizon: int | None) -> int | None:
+    """A number of periods as an integer, or None for no end."""
+    if horizon is not None and not (is_whole(horizon) and horizon >= 1):
+        raise InputError(f"horizon must be a number of periods, 1 or more, but it is {horizon!r}.")
+    return None if horizon is None else int(horizon)
 
 
 def check_size(states: int, choices: int = 2, parameters: int = 1, horizon: int | None = None) -> None:

@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from parddc.errors import InputError
 from parddc.models import labels
 from parddc.models.arrays import frozen, numbers, shape_error, suggest
-from parddc.models.limits import check_size
+from parddc.models.limits import check_horizon, check_size
 from parddc.models.outcomes import check_outcome
 from parddc.models.rebuilding import rebuilt
 from parddc.models.transition_matrices import Matrices, by_period, stochastic
@@ -77,9 +77,7 @@ class Model:
         defaults: Mapping[str, Mapping[str, Any]] | None = None,
         transition_prior: TransitionPrior | None = None,
     ) -> None:
-        if horizon is not None and not (labels.is_whole(horizon) and horizon >= 1):
-            raise InputError(f"horizon must be a number of periods, 1 or more, but it is {horizon!r}.")
-        self.horizon = None if horizon is None else int(horizon)
+        self.horizon = check_horizon(horizon)
         if not (_is_number(discount) and (0 <= discount < 1 or (discount == 1 and horizon))):
             bounds = "from 0 to 1" if horizon else "at least 0 and below 1"
             raise InputError(f"discount must be a number {bounds}, but it is {discount!r}.")

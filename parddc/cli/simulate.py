@@ -1,0 +1,72 @@
+"""`parddc simulate`."""
+
+import logging
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from parddc.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SUFFIXES = (".csv", ".tsv", ".dta", ".parquet")
+_INSTEAD = "In place of the value under [simulate]."
+
+
+def _write(panel: "pd.DataFrame", path: Path, suffix: str) -> None:
+    if suffix == ".dta":
+        panel.to_stata(path, write_index=False, version=118)  # the first version with Unicode
+    elif suffix == ".parquet":
+        panel.to_parquet(path, index=False)
+    else:
+        panel.to_csv(path, sep="\t" if suffix == ".tsv" else ",", index=False, lineterminator="\n")
+
+
+def command(
+    spec: Annotated[Path, typer.Argument(metavar="SPEC", help="A specification with a [simulate] table.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            help="A new .csv, .tsv, .dta or .parquet file. Without it, CSV goes to standard output."
+        ),
+    ] = None,
+    units: Annotated[int | None, typer.Option(help=f"The number of units. {_INSTEAD}")] = None,
+    periods: Annotated[int | None, typer.Option(help=f"Periods a unit. {_INSTEAD}")] = None,
+    seed: Annotated[int | None, typer.Option(help=f"The random seed. {_INSTEAD}")] = None,
+) -> None:
+    """Simulate a panel from the model, under logit or mixture shocks."""
+    from parddc.io.new_files import new_file, refuse_existing
+    from parddc.io.specification import read_specification
+    from parddc.models.simulation import simulate
+
+    if out is not None:
+        if out.suffix.lower() not in _SUFFIXES:
+            raise InputError(f"--out {out}: the name must end in one of {', '.join(_SUFFIXES)}.")
+        refuse_existing(out)
+    specification = read_specification(spec, need_data=False)
+    model = specification.model
+    if specification.simulation is None:
+        theta = ", ".join(f"{name} = ..." for name in model.parameters if name not in model.known)
+        raise InputError(f"{spec} has no [simulate] table. Add one, with theta = {{ {theta} }}.")
+    flags = {"units": units, "periods": periods, "seed": seed}
+    keywords = specification.simulation | {key: value for key, value in flags.items() if value is not None}
+    if "units" not in keywords:
+        raise InputError(f"{spec}, [simulate] needs the number of units. Add units = 100, or pass --units.")
+
+    panel = simulate(model, **keywords)
+    if out is None:
+        panel.to_csv(sys.stdout, index=False, lineterminator="\n")
+    else:
+        with new_file(out) as temporary:
+            _write(panel, temporary, out.suffix.lower())
+    shares = panel["choice"].value_counts().reindex(range(model.n_choices), fill_value=0)
+    logging.getLogger("parddc").info(
+        "Simulated %s rows of %s units under %s shocks (%s).",
+        f"{len(panel):,}",
+        f"{keywords['units']:,}",
+        "logit" if keywords["shocks"] is None else "mixture",
+        ", ".join(f"{name}: {count:,}" for name, count in zip(model.choices, shares, strict=True)),
+    )

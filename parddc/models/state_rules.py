@@ -1,0 +1,180 @@
+"""A model's arrays, from functions of one state and one choice. See `StateSpace.model`."""
+
+import inspect
+import itertools
+import math
+from array import array
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from parddc.errors import InputError
+from parddc.models.arrays import suggest
+from parddc.models.labels import check_names
+from parddc.models.limits import check_entries, check_horizon, check_size
+from parddc.models.transition_matrices import ROW_SUM_TOLERANCE
+
+if TYPE_CHECKING:
+    from parddc.models.state_space import StateSpace
+
+_NUMBER = (float, int, np.bool_, Real)  # the abstract class last, since it is slow to test
+
+
+def _lottery(given: Any, what: str) -> list[tuple[Any, float]]:
+    """(result, probability) pairs, checked, without the impossible ones."""
+    pairs = list(given.items()) if isinstance(given, Mapping) else given
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs) or not all(
+        isinstance(chance, _NUMBER) and chance >= 0 for _, chance in pairs
+    ):
+        raise InputError(f"{what} must be pairs of a result and its probability, not {given!r}.")
+    total = sum(chance for _, chance in pairs)
+    if abs(total - 1) > ROW_SUM_TOLERANCE:
+        hint = " A dictionary keeps one of two equal keys: use a list of (value, probability) pairs."
+        raise InputError(
+            f"the probabilities of {what} sum to {total:.9g}, not 1.{hint * isinstance(given, Mapping)}"
+        )
+    return [(result, chance) for result, chance in pairs if chance]
+
+
+def _next_states(space: "StateSpace", state: Any, moves: Any) -> Iterator[tuple[int, float]]:
+    """The states that `moves`, a transition function's result, leads to, with their probabilities."""
+    for changes, weight in _lottery(moves, "the moves") if isinstance(moves, list) else [(moves, 1.0)]:
+        if not isinstance(changes, Mapping):
+            raise InputError(
+                f"expected next period's values by variable, or {{}} for no change, not {changes!r}."
+            )
+        options = [
+            _lottery(value, name) if isinstance(value, Mapping | list) else [(value, 1.0)]
+            for name, value in changes.items()
+        ]
+        values = state._asdict()
+        for combination in itertools.product(*options):
+            values.update(zip(changes, (value for value, _ in combination), strict=True))
+            yield space.index(**values), weight * math.prod(chance for _, chance in combination)
+
+
+class Rules:
+    """Calls a user's functions at every available pair of a state and a choice."""
+
+    def __init__(
+        self,
+        space: "StateSpace",
+        choices: Iterable[str],
+        parameters: Iterable[str] | None,
+        horizon: int | None,
+        available: Callable[..., Any] | None,
+    ) -> None:
+        self._space, self._horizon = space, check_horizon(horizon)
+        self.choices = check_names("choices", choices)
+        self._declared = parameters is not None
+        self.parameters = [] if parameters is None else list(check_names("parameters", parameters))
+        check_size(len(space), len(self.choices), len(self.parameters) or 1, self._horizon)
+        self._states = list(space)
+        self.available = np.ones((1, len(space), len(self.choices)), dtype=bool)
+        if available is not None:
+            found = np.zeros((self._periods("available", available), *self.available.shape[1:]), dtype=bool)
+
+            def keep(cell: tuple[int, int, int], result: Any) -> None:
+                if result not in (True, False):
+                    raise InputError(f"expected True or False, not {result!r}.")
+                found[cell] = result
+
+            self._visit("available", available, keep)
+            self.available = found
+
+    def _timed(self, name: str, function: Callable[..., Any]) -> bool:
+        """Whether `function` takes the period."""
+        if not callable(function):
+            raise InputError(f"{name} must be a function of a state and a choice.")
+        timed = "period" in inspect.signature(function).parameters
+        if timed and self._horizon is None:
+            raise InputError(f"{name} takes a period, but the model has no horizon. Give one.")
+        return timed
+
+    def _periods(self, name: str, function: Callable[..., Any]) -> int:
+        return (self._horizon or 1) if self._timed(name, function) else 1
+
+    def _visit(self, name: str, function: Callable[..., Any], keep: Callable[[Any, Any], None]) -> None:
+        """Pass each (period, state, choice) to `keep`, with what `function` returns there."""
+        timed, periods = self._timed(name, function), self._periods(name, function)
+        available = self.available if timed else self.available.any(axis=0, keepdims=True)
+        for period, cells in enumerate(np.broadcast_to(available, (periods, *available.shape[1:]))):
+            when = {"period": period} if timed else {}
+            for x, d in np.argwhere(cells).tolist():
+                try:
+                    keep((period, x, d), function(self._states[x], self.choices[d], **when))
+                except InputError as error:
+                    arguments = f"{self._states[x]}, {self.choices[d]!r}" + f", period={period}" * timed
+                    raise InputError(f"{name}({arguments}): {error}") from None
+
+    def _features(self, result: Any) -> Iterable[tuple[str, float]]:
+        if not isinstance(result, Mapping):
+            raise InputError(f"expected features by parameter, or {{}} for a payoff of zero, not {result!r}.")
+        for name, value in result.items():
+            if name not in self.parameters:
+                if self._declared:
+                    raise InputError(f"there is no parameter {name!r}. {suggest(name, self.parameters)}")
+                self.parameters += check_names("parameters", [name])
+                check_size(len(self._states), len(self.choices), len(self.parameters), self._horizon)
+            if not isinstance(value, _NUMBER) or not math.isfinite(value):
+                raise InputError(f"the feature of {name} must be a finite number, not {value!r}.")
+        return result.items()
+
+    def _terminal(self, terminal: Callable[[Any], Any]) -> np.ndarray:
+        if not callable(terminal):
+            raise InputError("terminal must be a function of a state.")
+        results = [terminal(state) for state in self._states]
+        if all(isinstance(result, _NUMBER) for result in results):
+            return np.array(results, dtype=float)
+        for state, result in zip(self._states, results, strict=True):
+            try:
+                self._features(result)
+            except InputError as error:
+                raise InputError(f"terminal({state}): {error}") from None
+        return np.array([[result.get(name, 0) for name in self.parameters] for result in results], float)
+
+    def payoffs(
+        self, payoff: Callable[..., Any], terminal: Callable[[Any], Any] | None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The features and the terminal values or features. Afterwards `parameters` is complete."""
+        shape = (self._periods("payoff", payoff), *self.available.shape[1:])
+        columns: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(shape))
+        visited = np.zeros(shape, dtype=bool)
+
+        def keep(cell: tuple[int, int, int], result: Any) -> None:
+            visited[cell] = True
+            for name, value in self._features(result):
+                columns[name][cell] = value
+
+        self._visit("payoff", payoff, keep)
+        last = None if terminal is None else self._terminal(terminal)
+        if not self.parameters:
+            raise InputError('payoff names no parameter. Return features by name, as in {"cost": -1}.')
+        features = np.stack([columns[name] for name in self.parameters], axis=-1)
+        features[~visited] = np.nan  # so that opening such a choice is an error, not a payoff of zero
+        return features if len(features) > 1 else features[0], last
+
+    def transitions(self, transition: Callable[..., Any]) -> list[Any]:
+        """One sparse matrix a choice; one such list a period if they vary."""
+        size, n_choices = len(self._states), len(self.choices)
+        periods = self._periods("transition", transition)
+        rows, columns, chances = array("q"), array("q"), array("d")
+
+        def keep(cell: tuple[int, int, int], result: Any) -> None:
+            period, x, d = cell
+            for target, chance in _next_states(self._space, self._states[x], result):
+                rows.append((period * n_choices + d) * size + x)
+                columns.append(target)
+                chances.append(chance)
+            check_entries(len(rows))
+
+        self._visit("transition", transition, keep)
+        stacked = sparse.csr_array((chances, (rows, columns)), shape=(periods * n_choices * size, size))
+        matrices = [stacked[first : first + size] for first in range(0, stacked.shape[0], size)]
+        if periods == 1:
+            return matrices
+        return [matrices[first : first + n_choices] for first in range(0, len(matrices), n_choices)]
