@@ -1,0 +1,25 @@
+"""`parddc summary`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+RunArgument = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.", show_default=False)]
+Level = Annotated[float, typer.Option(help="The probability of every interval and credible set.")]
+
+
+def command(
+    run: RunArgument,
+    format: Annotated[str, typer.Option(help="text, json, csv or latex.")] = "text",
+    level: Level = 0.95,
+    effort: Annotated[
+        int, typer.Option(help="Multiplies the search for the likelihood set's endpoints.")
+    ] = 1,
+) -> None:
+    """Print a run's estimates, intervals and diagnostics."""
+    from parddc.report.tables import check_format
+    from parddc.run import open_run
+
+    check_format(format)
+    print(open_run(run).summary(level, effort=effort).render(format))

@@ -1,0 +1,94 @@
+"""A run's draws by name, read once, with what summary, diagnosis and figures all need of them."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from parddc.inference.convergence import Convergence, diagnostics, scalar_draws
+from parddc.inference.findings import Evidence
+from parddc.inference.predictive import PredictiveCheck, predictive_check
+from parddc.inference.quantities import Quantities
+from parddc.io.folder import RunFolder
+from parddc.sampler.prior_draws import prior_draws
+
+PRIOR_DRAWS = 2000  # for new questions, which the run did not store
+_STATISTICS = ("diverging", "failed_solves", "evaluations")
+
+
+class Posterior:
+    """The quantities that a run stored or, after `answering`, those of new questions."""
+
+    def __init__(self, folder: RunFolder) -> None:
+        self.folder = folder
+        self.quantities: Quantities | None = None
+
+    def answering(self, quantities: Quantities, values: dict[str, np.ndarray]) -> Posterior:
+        """The posterior of the `values` that `quantities` computed from this run's draws."""
+        folder, other = self.folder, Posterior(self.folder)
+        n = min(PRIOR_DRAWS, folder.n_chains * folder.n_draws)
+        raw = prior_draws(folder.target, n, folder.settings.seed, folder.settings.components)
+        other.quantities, other.values, other.prior = quantities, values, quantities.scalars(raw, values)
+        return other
+
+    @cached_property
+    def _stored(self) -> tuple[dict[str, np.ndarray], ...]:
+        tree = self.folder.tree()
+        prior = scalar_draws(tree, "prior") if "prior" in tree.children else {}
+        statistics = {name: tree["sample_stats"][name].to_numpy() for name in _STATISTICS}
+        return scalar_draws(tree), {name: draws.ravel() for name, draws in prior.items()}, statistics
+
+    @cached_property
+    def values(self) -> dict[str, np.ndarray]:
+        """Each quantity's draws (chain, draw), in the order of the summary."""
+        stored, questions = self._stored[0], self.folder.questions
+        outcomes = [
+            name
+            for outcome in questions.outcomes
+            for name in (
+                outcome,
+                *(f"{s}.{outcome}{end}" for s in questions.scenarios for end in ("", ".change")),
+            )
+        ]
+        names = [name for name in stored if name not in outcomes] + outcomes
+        return {name: stored[name] for name in names}
+
+    @cached_property
+    def prior(self) -> dict[str, np.ndarray]:
+        """Each quantity's independent draws from the prior, if the run has come so far as to store them."""
+        return self._stored[1]
+
+    @cached_property
+    def prior_m(self) -> np.ndarray:
+        """P(m) for m = 1, 2, ... under the run's prior."""
+        if held := self.folder.settings.components:
+            return np.eye(held)[-1]
+        return np.exp(self.folder.target.prior.log_m_probabilities())
+
+    @cached_property
+    def diagnostics(self) -> dict[str, Convergence]:
+        """R-hat, effective sample sizes and a verdict for each quantity."""
+        return diagnostics(self.values)
+
+    @cached_property
+    def predictive(self) -> PredictiveCheck | None:
+        """The posterior predictive check, with 95% bands."""
+        return predictive_check(self.folder, 0.95)
+
+    @property
+    def evidence(self) -> Evidence:
+        """What `diagnose` looks at."""
+        folder = self.folder
+        return Evidence(
+            folder.settings,
+            self.values,
+            self._stored[2],
+            self.prior,
+            self.prior_m,
+            self.diagnostics,
+            finished=folder.finished,
+            merged=bool(folder.manifest.get("merged")),
+            ladder=folder.ladder(),
+            predictive=self.predictive,
+        )

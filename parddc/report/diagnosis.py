@@ -1,0 +1,55 @@
+"""A verdict on a run, and its printed forms."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from parddc.inference.findings import Finding, counted
+from parddc.report.tables import check_format, paragraph, to_json
+
+FORMATS = ("text", "json")
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnosis:
+    """The findings on a run, gravest first. Printing it gives the text of `parddc diagnose`."""
+
+    findings: list[Finding]
+
+    def _count(self, status: str) -> int:
+        return sum(finding.status == status for finding in self.findings)
+
+    @property
+    def trusted(self) -> bool:
+        """Whether no check failed."""
+        return not self._count("failure")
+
+    @property
+    def verdict(self) -> str:
+        """The verdict in one sentence."""
+        if not self.trusted:
+            return f"This run cannot be trusted yet: {counted(self._count('failure'), 'check')} failed."
+        if warnings := self._count("warning"):
+            return f"This run can be trusted, with {counted(warnings, 'warning')} to read first."
+        return "This run can be trusted: no check found a problem."
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `parddc diagnose --format json` prints."""
+        findings = [finding._asdict() for finding in self.findings]
+        return {"trusted": self.trusted, "verdict": self.verdict, "findings": findings}
+
+    def render(self, format: str = "text") -> str:
+        """The diagnosis as "text" or "json"."""
+        check_format(format, FORMATS)
+        if format == "json":
+            return to_json(self.to_dict())
+        lines = [self.verdict, ""]
+        for check, status, message, remedy in self.findings:
+            label = f"{status.upper() if status == 'failure' else status:<9}{check:<13}"
+            indent = " " * len(label)
+            lines.append(paragraph(message, label, indent))
+            if remedy:
+                lines.append(paragraph(f"Remedy: {remedy}", indent, indent))
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return self.render()

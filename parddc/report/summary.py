@@ -1,0 +1,216 @@
+"""A summary of a run, and its tables."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from parddc.inference.convergence import ESS_TARGET, LEAST_DRAWS, RHAT_TARGET
+from parddc.inference.credible_sets import LEGEND, MARKS
+from parddc.inference.findings import counted, percent
+from parddc.report.tables import Cell, Interval, Table, check_format, paragraph, plain, render, to_json
+
+SETS = ("ellipsoid", "likelihood")
+_VERDICTS = {
+    "constant": "the same in every draw, so there is nothing to diagnose.",
+    "undefined": "not a finite number in every draw, so it is not summarised.",
+    "short": f"the run is too short to diagnose, with fewer than {LEAST_DRAWS} draws a chain.",
+    "stuck": "the chains stand still at different values.",
+    "unmixed": f"R-hat is not below {RHAT_TARGET}, so the chains disagree.",
+    "imprecise": f"the run is too short, with {ESS_TARGET} effective draws or fewer.",
+}
+
+
+def interval(ends: list[float | None] | None, marks: tuple[str, str] = ("", "")) -> Interval | None:
+    """The cell for a pair of endpoints from a summary."""
+    if ends is None:
+        return None
+    low, high = (math.nan if end is None else end for end in ends)
+    return Interval(low, high, marks)
+
+
+def set_interval(quantity: Mapping[str, Any], kind: str) -> Interval | None:
+    """A quantity's credible set of this kind, with its unsettled endpoints marked."""
+    sets = quantity["identified_set"]
+    if not sets or sets[kind] is None:
+        return None
+    low, high = (MARKS[status] for status in sets["status"][kind])
+    return interval(sets[kind], (low, high))
+
+
+def level_text(level: float) -> str:
+    """Such as "95%" or "99.9%"."""
+    return f"{100 * level:.10g}%"
+
+
+def _posterior_table(summary: Mapping[str, Any]) -> Table:
+    rows: list[list[Cell]] = [
+        [
+            name,
+            *(q["mean"], q["sd"], interval(q["hpd"]), q["mcse"], q["rhat"], q["ess_bulk"], q["ess_tail"]),
+            "" if q["verdict"] == "ok" else q["verdict"],
+        ]
+        for name, q in summary["quantities"].items()
+    ]
+    hpd = f"{level_text(summary['level'])} HPD"
+    columns = ["quantity", "mean", "sd", hpd, "MC error", "R-hat", "bulk ESS", "tail ESS", ""]
+    notes = [f"{word}: {text}" for word, text in _VERDICTS.items() if any(row[-1] == word for row in rows)]
+    if not notes:
+        columns, rows = columns[:-1], [row[:-1] for row in rows]
+    formats = {"MC error": ".2g", "R-hat": ".3f", "bulk ESS": ".0f", "tail ESS": ".0f"}
+    return Table(columns, rows, "Posterior", notes, formats)
+
+
+def _interval_table(summary: Mapping[str, Any], with_means: bool) -> Table:
+    rows: list[list[Cell]] = []
+    for name, q in summary["quantities"].items():
+        if name not in ("m", "loglik", "scale"):
+            logit = q["logit"] or {}
+            rows.append(
+                [
+                    *(name, logit.get("estimate"), interval(logit.get("ci"))),
+                    *[q["mean"]] * with_means,
+                    interval(q["hpd"]),
+                    *(set_interval(q, kind) for kind in SETS),
+                ]
+            )
+    columns = ["quantity", "logit", "logit interval", *["posterior mean"] * with_means, "HPD interval"]
+    notes = list(summary["notes"])
+    if summary["ellipsoid_share"] is not None:
+        notes.insert(0, f"The ellipsoid keeps {percent(summary['ellipsoid_share'])} of the draws.")
+    if any(isinstance(cell, Interval) and any(cell.marks) for row in rows for cell in row):
+        notes.insert(0, LEGEND)
+    title = f"{level_text(summary['level'])} intervals, and credible sets for the identified set"
+    return Table([*columns, "ellipsoid set", "likelihood set"], rows, title, notes)
+
+
+def _prior_table(summary: Mapping[str, Any]) -> Table:
+    compared = {name: q for name, q in summary["quantities"].items() if q["prior"] and name != "m"}
+    rows: list[list[Cell]] = [
+        [name, q["prior"]["median"], interval(q["prior"]["hpd"]), q["median"], interval(q["hpd"])]
+        for name, q in compared.items()
+    ]
+    notes = [
+        f"The prior of {name} is that of the {percent(q['prior']['defined'])} of its draws that define it."
+        for name, q in compared.items()
+        if q["prior"]["defined"] < 1
+    ]
+    level = level_text(summary["level"])
+    columns = ["quantity", "prior median", f"prior {level} HPD", "posterior median", f"posterior {level} HPD"]
+    return Table(columns, rows, "Prior beside posterior", notes)
+
+
+def _m_table(summary: Mapping[str, Any]) -> Table:
+    posterior, prior = summary["m"] or {}, summary["prior_m"]
+    shown = [m for m in prior if posterior and (posterior.get(m) or prior[m] >= 0.0005)]
+    title = "Number of mixture components"
+    if len(shown) > 12:
+        rows: list[list[Cell]] = [[int(m), posterior.get(m, 0.0), prior[m]] for m in shown]
+        return Table(["m", "posterior", "prior"], rows, title, (), {"posterior": ".3f", "prior": ".3f"})
+    rows = [["posterior", *(posterior.get(m, 0.0) for m in shown)], ["prior", *(prior[m] for m in shown)]]
+    return Table(["m", *shown], rows if shown else [], title, (), dict.fromkeys(shown, ".3f"))
+
+
+def _ladder_table(summary: Mapping[str, Any]) -> Table:
+    ladder = summary["tempering"]
+    powers, rates = (
+        np.array(ladder[key], dtype=float).mean(axis=0) for key in ("inverse_temperatures", "swap_rates")
+    )
+    shares = np.array(ladder["m_by_rung"], dtype=float)
+    shown = np.flatnonzero(shares.max(axis=0) >= 0.005)[:8]
+    rows: list[list[Cell]] = [
+        [rung, power, rate, by_m @ np.arange(1, len(by_m) + 1), *by_m[shown]]
+        for rung, (power, rate, by_m) in enumerate(zip(powers, [*rates, None], shares, strict=True))
+    ]
+    estimate, error = (ladder[f"log_marginal_likelihood{end}"] for end in ("", "_error"))
+    evidence = "The log marginal likelihood cannot be estimated yet."
+    if estimate is not None and error is not None:
+        decimals = max(2, 1 - math.floor(math.log10(error))) if error > 1e-6 else 2
+        evidence = f"The log marginal likelihood is {estimate:.{decimals}f}, with Monte Carlo error {error:.{decimals}f}."
+        evidence += "" if ladder["reliable"] else " Both rest on a few draws, and are not reliable."
+    trips = counted(sum(ladder["round_trips"]), "round trip")
+    notes = [evidence, f"States made {trips}. Next time, use --rungs {ladder['suggested_rungs']}."]
+    columns = ["rung", "likelihood power", "swap rate", "mean m", *(f"P(m={i + 1})" for i in shown)]
+    formats = {"likelihood power": ".3g", **dict.fromkeys(columns[2:], ".2f")}
+    return Table(columns, rows, "Tempering: each rung, and its swaps with the next", notes, formats)
+
+
+def _flat_table(summary: Mapping[str, Any]) -> Table:
+    """One row a quantity with all that is known of it, then one for the probability of each m."""
+    numbers = ["mean", "median", "sd", "mcse", "rhat", "ess_bulk", "ess_tail", "verdict"]
+    records: list[dict[str, Any]] = []
+    for name, q in summary["quantities"].items():
+        logit, sets, prior = q["logit"] or {}, q["identified_set"] or {}, q["prior"] or {}
+        record = {"quantity": name, "level": summary["level"], **{key: q[key] for key in numbers}}
+        record |= _ends("hpd", q["hpd"])
+        record |= {"logit_estimate": logit.get("estimate"), "logit_se": logit.get("se")}
+        record |= _ends("logit", logit.get("ci"))
+        for kind in SETS:
+            record |= _ends(kind, sets.get(kind))
+            record |= _ends(f"{kind}_status", sets["status"][kind] if sets.get(kind) else None)
+        record["ellipsoid_share"] = summary["ellipsoid_share"] if sets.get("ellipsoid") else None
+        records.append(record | {"prior_median": prior.get("median")} | _ends("prior_hpd", prior.get("hpd")))
+    records += [{"quantity": f"P(m={m})", "mean": share} for m, share in (summary["m"] or {}).items()]
+    columns = list(records[0])
+    return Table(columns, [[record.get(column) for column in columns] for record in records])
+
+
+def _ends(name: str, pair: list[Any] | None) -> dict[str, Any]:
+    return dict(zip((f"{name}_low", f"{name}_high"), pair or (None, None), strict=True))
+
+
+def tables(summary: Mapping[str, Any], narrow: bool = False) -> dict[str, Table]:
+    """The tables that have any rows, by name. `narrow` suits a terminal."""
+    found = {
+        "posterior": _posterior_table(summary),
+        "intervals": _interval_table(summary, with_means=not narrow),
+        "prior": _prior_table(summary),
+        "m": _m_table(summary),
+    }
+    if summary["tempering"]:
+        found["ladder"] = _ladder_table(summary)
+    return {name: table for name, table in found.items() if table.rows and summary["draws"]}
+
+
+def headline(summary: Mapping[str, Any]) -> str:
+    """How long the run is, and whether it has converged."""
+    if not summary["draws"]:
+        return "The run has no draws yet. It is still warming up, or it stopped and needs --resume."
+    size = f"{counted(summary['chains'], 'chain')} of {counted(summary['draws'], 'draw')}"
+    size += "." if summary["finished"] else " so far; the run has not finished."
+    verdicts = {q["verdict"] for q in summary["quantities"].values()}
+    if verdicts & {"stuck", "unmixed"}:
+        return f"{size} NOT CONVERGED: do not rely on these numbers. `parddc diagnose` says what to do."
+    if verdicts & {"short", "imprecise"}:
+        return f"{size} TOO SHORT: do not rely on these numbers. `parddc diagnose` says what to do."
+    if "ok" not in verdicts:
+        return f"{size} No quantity could be diagnosed."
+    return f"{size} Every R-hat is below {RHAT_TARGET} and every ESS above {ESS_TARGET}."
+
+
+class Summary:
+    """Estimates, intervals and diagnostics. Printing it gives the text of `parddc summary`."""
+
+    def __init__(self, numbers: Mapping[str, Any]) -> None:
+        self._numbers = plain(numbers)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `parddc summary --format json` prints, with None for what could not be computed."""
+        return plain(self._numbers)
+
+    def render(self, format: str = "text") -> str:
+        """The summary as "text", "json", "csv" or "latex"."""
+        check_format(format)
+        if format == "json":
+            return to_json(self._numbers)
+        if format == "csv":
+            return render(_flat_table(self._numbers), format)
+        found, opening = tables(self._numbers, narrow=format == "text"), headline(self._numbers)
+        opening = (
+            paragraph(opening) if format == "text" else f"% {opening}\n% Needs \\usepackage{{booktabs}}."
+        )
+        return "\n\n".join([opening, *(render(table, format) for table in found.values())])
+
+    def __repr__(self) -> str:
+        return self.render()
