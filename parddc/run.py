@@ -66,8 +66,8 @@ class Run:
     def counterfactual(
         self,
         counterfactuals: Mapping[str, Any] | str | PathLike[str] | None = None,
-        *,
         outcomes: Mapping[str, Any] | None = None,
+        *,
         model: Model | None = None,
         level: float = 0.95,
         effort: int = 1,
