@@ -25,10 +25,15 @@ pass_on_warning() {
 }
 trap pass_on_warning USR1
 
+# First of all, so that a task which fails on a later submission does not pass for finished.
+finished=/path/to/job/tasks/$SLURM_ARRAY_TASK_ID.done
+rm -f -- "$finished"
+
 # Your own set-up (modules, variables) goes between these two traps. A line that fails ends the job.
 trap 'echo "The set-up failed at: $BASH_COMMAND" >&2; exit 1' ERR
 # module load ...
 trap - ERR
+set +eu # whatever the set-up chose, the lines below look at exit statuses themselves
 
 folder=/path/to/job
 parddc=(/path/to/venv/bin/python -P -m parddc)
@@ -72,10 +77,7 @@ sample() {
     exit "$status"
 }
 
-run=$folder/tasks/$SLURM_ARRAY_TASK_ID
-rm -f -- "$run.done"
-
 # --resume starts a run that has no checkpoint yet, and continues one that has.
-sample "${parddc[@]}" run "$specification" --out "$run" --resume \
+sample "${parddc[@]}" run "$specification" --out "$folder/tasks/$SLURM_ARRAY_TASK_ID" --resume \
     --seed $((first_seed + SLURM_ARRAY_TASK_ID)) "${options[@]}"
-touch -- "$run.done" # merge.sbatch takes only the tasks that got this far
+touch -- "$finished" # merge.sbatch takes only the tasks that got this far

@@ -16,6 +16,7 @@
 trap 'echo "The set-up failed at: $BASH_COMMAND" >&2; exit 1' ERR
 # module load ...
 trap - ERR
+set +eu # whatever the set-up chose, the lines below look at exit statuses themselves
 
 folder=/path/to/job
 parddc=(/path/to/venv/bin/python -P -m parddc)

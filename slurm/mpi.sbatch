@@ -32,6 +32,7 @@ export SLURM_EXPORT_ENV=ALL SLURM_KILL_BAD_EXIT=1
 trap 'echo "The set-up failed at: $BASH_COMMAND" >&2; exit 1' ERR
 # module load ...
 trap - ERR
+set +eu # whatever the set-up chose, the lines below look at exit statuses themselves
 
 folder=/path/to/job
 parddc=(/path/to/venv/bin/python -P -m parddc)
