@@ -2,6 +2,7 @@
 
 import json
 import tomllib
+from collections.abc import Iterator
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -150,6 +151,14 @@ class RunFolder:
             for name, array in self._arrays.items()
             if array.ndim > 1 and name.partition("/")[0] in groups
         }
+
+    def scalars(self) -> Iterator[tuple[str, np.ndarray]]:
+        """The draws (chain, draw) of each reported quantity by name, read one at a time."""
+        for name, array in self._arrays.items():
+            if name == "sample_stats/loglik" or (name.startswith("posterior/") and array.ndim == 2):
+                yield name.partition("/")[2], array[:]
+        for index, name in enumerate(self._arrays["posterior/parameter"][:]):
+            yield str(name), self._arrays["posterior/theta"][..., index]
 
     def draws(self, chain: int | None = None, rows: slice = slice(None)) -> Draws:
         """The sampled parameters in `rows` of one chain, or of all, one chain after another."""

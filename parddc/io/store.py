@@ -64,6 +64,10 @@ class StoreWriter:
         """The draws a chain that readers see."""
         return int(self._nodes["posterior/draw"]["shape"][0])
 
+    @property
+    def prior_rows(self) -> int:
+        return int(self._nodes["prior/draw"]["shape"][0]) if "prior" in self._nodes else 0
+
     def define(self, block: Block, labels: Mapping[str, Sequence[str]]) -> None:
         """Make the groups of `block` anew, without rows, for arrays like those. `labels` name axes' values."""
         for group in dict.fromkeys(key.partition("/")[0] for key in block):

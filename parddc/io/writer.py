@@ -153,6 +153,10 @@ class RunWriter:
         with self.writing(), writing_hdf5(self.path / LADDER) as file:
             file.update(asdict(ladder))
 
+    def write_extra(self, name: str, value: dict[str, Any]) -> None:
+        with self.writing():
+            RunFolder(self.path, lazy=True).write_extra(name, value)
+
     def write_checkpoint(self, checkpoint: Checkpoint) -> None:
         with self.writing():
             write_checkpoint(self.path / CHECKPOINT, checkpoint)

@@ -1,0 +1,109 @@
+"""Progress on standard error: a bar for each chain on a terminal, and an occasional line in a log."""
+
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from parddc.parallel.coordinator import Progress
+
+MOST_BARS = 16
+FIRST_LINE_SECONDS, MOST_SECONDS_BETWEEN_LINES = 5, 600
+_LAUNCHERS = ("mpiexec", "mpirun", "prterun", "orterun", "srun")
+
+
+def duration(seconds: float) -> str:
+    """Such as "40 s", "12 min" or "3.5 h"."""
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def _stage(sweeps: int, progress: "Progress") -> str:
+    if sweeps < progress.warmup:
+        return f"warm-up {sweeps:,} of {progress.warmup:,}"
+    draws, goal = ((n - progress.warmup) // progress.thin for n in (sweeps, progress.goal))
+    return f"draw {draws:,} of {goal:,}"
+
+
+def _left(progress: "Progress") -> str:
+    return "" if progress.seconds_left is None else f"about {duration(progress.seconds_left)} left"
+
+
+def _on_terminal() -> bool:
+    """A rank writes to a pipe, so it asks where its launcher writes, which Linux can tell."""
+    if sys.stderr.isatty():
+        return True
+    if "PMI_RANK" not in os.environ and "OMPI_COMM_WORLD_RANK" not in os.environ:
+        return False
+    with suppress(OSError):
+        process = Path("/proc", str(os.getppid()))
+        if not os.readlink("/proc/self/fd/2").startswith("pipe:"):
+            return False
+        for _ in range(2):  # MPICH has a proxy in between
+            name, _, rest = (process / "stat").read_text().partition("(")[2].rpartition(")")
+            if name.startswith(_LAUNCHERS):
+                return os.readlink(process / "fd/2").startswith(("/dev/pts/", "/dev/tty"))
+            process = process.with_name(rest.split()[1])
+    return False
+
+
+class _Lines:
+    """Ever further apart, so that a run of days writes a few hundred."""
+
+    def __init__(self) -> None:
+        self._began = time.monotonic()
+        self._due = float(FIRST_LINE_SECONDS)
+
+    def __call__(self, progress: "Progress") -> None:
+        elapsed = time.monotonic() - self._began
+        if elapsed >= self._due:
+            self._due = elapsed + min(elapsed, MOST_SECONDS_BETWEEN_LINES)
+            parts = filter(None, (_stage(min(progress.sweeps), progress), _left(progress)))
+            print(f"After {duration(elapsed)}: {', '.join(parts)}.", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _bars() -> Iterator[Callable[["Progress"], None]]:
+    from rich import progress as rich
+    from rich.console import Console
+
+    columns = (rich.TextColumn("{task.description}"), rich.BarColumn(30), rich.TextColumn("{task.fields[text]}"))
+    console = Console(file=sys.stderr, force_terminal=True)
+    bars = rich.Progress(*columns, console=console, auto_refresh=False, transient=True, redirect_stdout=False)
+    shown = -1.0
+
+    def show(progress: "Progress") -> None:
+        nonlocal shown
+        if time.monotonic() < shown + 0.4:
+            return
+        shown = time.monotonic()
+        rows = {f"chain {chain}": sweeps for chain, sweeps in enumerate(progress.sweeps[:MOST_BARS])}
+        if others := progress.sweeps[MOST_BARS:]:
+            rows[f"{len(others)} more"] = min(others)
+        if not bars.tasks:
+            for label in rows:
+                bars.add_task(label, text="")
+        for task, sweeps in zip(bars.task_ids, rows.values(), strict=True):
+            text = f"{_stage(sweeps, progress)}  {_left(progress)}"
+            bars.update(task, total=progress.goal, completed=sweeps, text=text)
+        bars.refresh()
+
+    with bars:
+        yield show
+
+
+@contextmanager
+def display(wanted: bool) -> Iterator[Callable[["Progress"], None]]:
+    """A function to call with each step of progress."""
+    if not wanted:
+        yield lambda progress: None
+    elif _on_terminal() and os.environ.get("TERM") != "dumb":
+        with _bars() as show:
+            yield show
+    else:
+        yield _Lines()

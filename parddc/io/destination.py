@@ -1,0 +1,106 @@
+"""The folder that a run goes to: a new one, or one whose run it continues."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, Self
+
+from parddc.errors import InputError
+from parddc.io.checkpoint import Checkpoint, read_checkpoint
+from parddc.io.data import Data
+from parddc.io.fingerprint import differences, fingerprint
+from parddc.io.folder import CHECKPOINT, MANIFEST, RunFolder
+from parddc.io.questions import Questions
+from parddc.io.store import Block
+from parddc.io.writer import RunWriter, check_output
+from parddc.sampler.ladder import draws_by
+from parddc.sampler.settings import Settings
+from parddc.sampler.target import Target
+
+
+class Destination:
+    """Changes nothing before `open`, so a run that is refused leaves no trace."""
+
+    def __init__(self, path: Path, resume: bool) -> None:
+        self.path, self._resume = path, resume
+        self._writer: RunWriter | None = None
+        self._earlier: RunFolder | None = None
+        self.checkpoint: Checkpoint | None = None
+        check_output(path, resume)
+        if (path / MANIFEST).exists():
+            RunFolder(path)  # a newer format is refused before its lock is touched
+            self._writer = RunWriter(path, resume)
+            self._earlier = RunFolder(path)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._writer:
+            self._writer.close()
+
+    def _refusal(self, cause: str) -> InputError:
+        return InputError(f"The run in {self.path} cannot be resumed: {cause} Nothing was changed.")
+
+    def settle(
+        self, target: Target, questions: Questions, written: Mapping[str, Any], given: Mapping[str, Any]
+    ) -> tuple[Target, Settings]:
+        """What to sample, for settings `written` in a specification and others `given` over them.
+
+        A resumed run keeps its own value of any setting that neither states.
+        """
+        earlier = self._earlier
+        if earlier is None:
+            return target, Settings(**{**written, **given})
+        if earlier.manifest.get("merged"):
+            raise self._refusal("it was merged from others. Extend those, and merge them again.")
+        stored = earlier.settings
+        settings = replace(stored, **{**written, **given})
+        found = differences(earlier.fingerprint, fingerprint(target, questions)) + [
+            f"{name} ({value} against {getattr(settings, name)})"
+            for name, value in asdict(stored).items()
+            if name != "draws" and value != getattr(settings, name)
+        ]
+        if found:
+            raise self._refusal(
+                f"it differs from this one in {'; '.join(found)}. Give what it was started with, or choose "
+                "another output folder."
+            )
+        self.checkpoint = read_checkpoint(self.path / CHECKPOINT)
+        if self.checkpoint is None and earlier.finished:
+            raise self._refusal(f"it has lost {CHECKPOINT}. Restore that file, or choose another output folder.")
+        if earlier.n_draws < draws_by(settings, self.sweeps):
+            raise self._refusal("its store has fewer draws than its checkpoint. Copy the whole folder again.")
+        if "draws" not in given:
+            settings = replace(settings, draws=max(settings.draws, stored.draws))
+        # Another kind of CPU may have rounded these differently, and the checkpoint belongs to the first.
+        first = earlier.target
+        return replace(target, counts=first.counts, prior=first.prior, fixed=first.fixed), settings
+
+    @property
+    def sweeps(self) -> int:
+        """Those that need not be done again."""
+        return self.checkpoint.sweep if self.checkpoint else 0
+
+    def check_sampler(self, version: int, snapshot: Mapping[str, Any]) -> None:
+        """Refuse a checkpoint that the sampler with this version and such snapshots did not write."""
+        if self.checkpoint and self._earlier:
+            shapes = [{k: v.shape for k, v in s.items()} for s in (snapshot, self.checkpoint.snapshots[0, 0])]
+            if self.checkpoint.sampler_version != version or shapes[0] != shapes[1]:
+                raise self._refusal(
+                    f"its checkpoint is from the sampler of parddc {self._earlier.manifest['parddc_version']}, "
+                    "which this one cannot continue. Resume with that release. Its draws can still be read."
+                )
+
+    def open(
+        self, target: Target, data: Data, questions: Questions, settings: Settings, like: Block
+    ) -> RunWriter:
+        """Make the folder for blocks `like` this one, or take it back to its checkpoint."""
+        if self._earlier and self._writer:
+            self._writer.reopen(self._earlier, draws_by(settings, self.sweeps))
+            return self._writer
+        self._writer = RunWriter(self.path, self._resume)
+        if self._writer.exists:
+            raise InputError(f"Another job has just written a run to {self.path}. Choose another folder.")
+        self._writer.create(target, data, questions, like)
+        return self._writer

@@ -1,0 +1,53 @@
+"""Letting one process compile while the others wait. With a warm cache nobody waits."""
+
+import logging
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+
+from numba.core import event
+
+from parddc.core.jit import one_compiler
+from parddc.parallel.world import T, World
+
+
+class _NotCached(BaseException):
+    """Not an Exception, so that no handler on the way out takes it for a failure."""
+
+
+class _Refusal(event.Listener):
+    def __init__(self) -> None:
+        self._thread = threading.current_thread()
+
+    def on_start(self, started: event.Event) -> None:
+        # A user's own kernels are theirs to compile, and may have no cache.
+        ours = started.data["dispatcher"].py_func.__module__.startswith("parddc.")
+        if ours and threading.current_thread() is self._thread:
+            raise _NotCached
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+def _from_cache(rehearse: Callable[[], T]) -> T | None:
+    with suppress(_NotCached), event.install_listener("numba:compile", _Refusal()):
+        return rehearse()
+    return None
+
+
+def compiled(world: World, rehearse: Callable[[], T]) -> T:
+    """The result of `rehearse`, which calls each kernel that a run needs.
+
+    Rank 0 compiles first. Where other ranks have another cache or CPU, one of each kind follows.
+    """
+    with world.together():
+        result = _from_cache(rehearse)
+        if result is None and world.rank == 0:
+            logging.getLogger("parddc").info("Compiling the sampler for this machine. Later runs skip this.")
+            with one_compiler():
+                result = rehearse()
+    with world.together():
+        if result is None and (result := _from_cache(rehearse)) is None:
+            with one_compiler():
+                result = rehearse()
+    return result

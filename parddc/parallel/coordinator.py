@@ -1,0 +1,211 @@
+"""Handing out legs, on rank 0 between its own sweeps.
+
+Clocks decide how long a leg is, where replicas run and when to save or stop, and none of that changes a
+draw. What does, the tuning of temperatures and the test of convergence, happens at fixed sweeps. Only there,
+and when replicas move, do all workers wait for each other.
+"""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parddc.io.checkpoint import Checkpoint
+from parddc.parallel.messages import Leg, Report, Stop
+from parddc.parallel.placement import WORTHWHILE, expected_costs, greatest_load, place
+from parddc.parallel.recorder import Recorder
+from parddc.parallel.world import End, Transport
+from parddc.sampler.ladder import tuned_temperatures
+from parddc.sampler.settings import Settings
+from parddc.sampler.temperatures import tuning_sweeps
+
+LEG_SECONDS = 0.25
+LEG_SECONDS_A_WORKER = 0.004  # legs lengthen with many workers, which bounds rank 0's share of the work
+LEGS_AHEAD = 4
+HELD_DRAWS_A_WORKER = 2**13
+MOST_HELD_DRAWS = 2**17
+FIRST_BALANCING_SECONDS = 1.0
+TIME_LIMIT = "the time limit"
+
+
+class Progress(NamedTuple):
+    sweeps: list[int]  # done, by chain
+    warmup: int
+    thin: int
+    goal: int
+    seconds_left: float | None
+
+
+class Plan(NamedTuple):
+    settings: Settings
+    checkpoint: Checkpoint | None
+    recorder: Recorder
+    deadline: float  # on the monotonic clock
+    more_draws: Callable[[], int | None]  # called when all draws are stored: a greater number goes on
+    show: Callable[[Progress], None]
+
+
+@dataclass
+class _Pending:
+    leg: Leg
+    save: bool
+    holds: bool  # no leg follows until this one is done
+    reports: list[Report] = field(default_factory=list)
+
+
+class Coordinator:
+    def __init__(self, plan: Plan, transport: Transport) -> None:
+        self._plan, self._recorder, self._transport = plan, plan.recorder, transport
+        settings = self._settings = plan.settings
+        self._workers = min(transport.size, settings.chains * settings.rungs + 1)
+        self._leg_seconds = max(LEG_SECONDS, LEG_SECONDS_A_WORKER * self._workers)
+        self._most_held = min(HELD_DRAWS_A_WORKER * self._workers, MOST_HELD_DRAWS)
+        self._tunings = tuning_sweeps(settings.warmup, settings.rungs)
+        self._goal = settings.warmup + settings.draws * settings.thin
+
+        self._first = self.done = self._granted = plan.checkpoint.sweep if plan.checkpoint else 0
+        self._snapshots = plan.checkpoint.snapshots if plan.checkpoint else {}  # at the last leg that held
+        self._pending: deque[_Pending] = deque()
+        self._number = 0
+        self._by_chain = [self.done] * settings.chains
+        self._recent: deque[tuple[int, float]] = deque(maxlen=20)  # sweeps and seconds of the last legs
+        self._latest: list[Report] = []
+
+        self._owners = np.full((settings.chains, settings.rungs), -1)
+        self._next_owners: np.ndarray | None = place(expected_costs(*self._owners.shape), self._workers)
+        self._costs = np.zeros(self._owners.shape)
+        self._overhead = 0.0
+        self._began = time.monotonic()
+        self._balance_at = FIRST_BALANCING_SECONDS
+        self._placements = 0
+
+        self.stopped_by: str | None = None
+        self._ended = False
+        self._grant()
+
+    def __call__(self, message: Report | Stop) -> None:
+        if self._ended:
+            return
+        if isinstance(message, Stop):
+            self.stopped_by = self.stopped_by or message.reason
+        else:
+            pending = self._pending[message.leg - self._pending[0].leg.number]
+            pending.reports.append(message)
+            for chain, rung in message.costs:
+                if rung == 0:
+                    self._by_chain[chain] = max(self._by_chain[chain], pending.leg.end)
+            while self._pending and len(self._pending[0].reports) == self._workers:
+                self._complete(self._pending.popleft())
+        if not self._ended:
+            self._grant()
+
+    def _complete(self, pending: _Pending) -> None:
+        leg, reports = pending.leg, pending.reports
+        self.done = leg.end
+        self._latest = [report._replace(blocks={}, snapshots={}) for report in reports]
+        if leg.end > leg.start:
+            self._recent.append((leg.end - leg.start, max(report.elapsed for report in reports)))
+        self._recorder.gather(reports, self._most_held)
+        if pending.save:
+            self._recorder.save(leg.end, reports)
+        if pending.holds:
+            self._snapshots = {at: state for report in reports for at, state in report.snapshots.items()}
+        self._balance(reports)
+        left = (self._goal - self.done) * self._pace(len(self._recent)) if len(self._recent) > 3 else None
+        self._plan.show(Progress(self._by_chain, self._settings.warmup, self._settings.thin, self._goal, left))
+
+        if self.done == self._goal and (draws := self._plan.more_draws()):
+            self._goal = self._settings.warmup + draws * self._settings.thin
+        if self.done == self._goal or (self.stopped_by and pending.save and not self._pending):
+            self.stopped_by = None if self.done == self._goal else self.stopped_by
+            self._ended = True
+            for worker in range(self._transport.size):
+                self._transport.send(worker, End())
+
+    def _pace(self, legs: int = 2) -> float:
+        """Seconds a sweep, over the last legs."""
+        sweeps, seconds = map(sum, zip(*list(self._recent)[-legs:], strict=True))
+        return max(seconds / sweeps, 1e-7)
+
+    def _grant(self) -> None:
+        while not (self._pending and self._pending[-1].holds):
+            length = 0 if self.stopped_by else self._length()
+            if not length and not self.stopped_by:
+                if self._pending:
+                    return
+                self.stopped_by = TIME_LIMIT
+            end = min(self._granted + length, self._goal, *(at for at in self._tunings if at > self._granted))
+            last = not length or end == self._goal
+            due = time.monotonic() >= self._recorder.due and not any(leg.save for leg in self._pending)
+            self._send(end, save=last or due, holds=last or end in self._tunings)
+
+    def _length(self) -> int:
+        """The sweeps of one more leg; 0 if enough are under way, or if time would run out."""
+        if not self._recent:
+            return 0 if self._pending else 1  # even past the deadline, so that every try gets further
+        pace, ahead = self._pace(), self._granted - self.done
+        if len(self._pending) >= (LEGS_AHEAD if pace < self._leg_seconds else 2):
+            return 0
+        fitting = self._settings.thin * self._most_held // self._settings.chains
+        usual = max(1, min(self._leg_seconds / pace, 4 * max(sweeps for sweeps, _ in self._recent), fitting))
+        return max(0, int(min(usual, (self._plan.deadline - time.monotonic()) / pace - ahead)))
+
+    def _send(self, end: int, save: bool, holds: bool) -> None:
+        start, owners, temperatures = self._granted, None, None
+        if start in self._tunings and end > start:
+            temperatures = tuned_temperatures(self._snapshots)
+        if self._next_owners is not None:
+            if self._pending or (self._number and not self._snapshots):
+                holds = True  # replicas move at the end of this leg, from its snapshots
+            else:
+                owners, self._next_owners = self._next_owners, None
+        leg = Leg(self._number, start, end, save or holds, temperatures, owners)
+
+        arrivals: list[dict[Any, Any]] = [{} for _ in range(self._workers)]
+        if owners is not None:
+            for at, state in self._snapshots.items():
+                if owners[at] != self._owners[at]:
+                    arrivals[owners[at]][at] = state
+            self._owners = owners
+            self._placements += 1
+        for worker in range(self._workers):
+            self._transport.send(worker, leg._replace(arrivals=arrivals[worker]))
+        self._pending.append(_Pending(leg, save, holds))
+        self._number, self._granted, self._snapshots = self._number + 1, end, {}
+
+    def _balance(self, reports: list[Report]) -> None:
+        """At doubling intervals, plan to move replicas if their measured costs call for it."""
+        for report in reports:
+            for at, seconds in report.costs.items():
+                self._costs[at] += seconds
+        elapsed = time.monotonic() - self._began
+        if elapsed < self._balance_at or self.done - self._first < 20:
+            return
+        spent = sum(self._recorder.seconds.values())
+        overhead = spent - self._overhead
+        owners = place(self._costs, self._workers, overhead)
+        now, then = (greatest_load(placed, self._costs, overhead) for placed in (self._owners, owners))
+        if then < WORTHWHILE * now:
+            self._next_owners = owners
+        self._costs[:] = 0
+        self._overhead, self._balance_at = spent, 2 * elapsed
+
+    def timing(self) -> dict[str, Any]:
+        """Where the time went, in seconds."""
+        return {
+            "sweeps": [self._first, self.done],
+            "elapsed": time.monotonic() - self._began,
+            **self._recorder.seconds,
+            "checkpoints_written": self._recorder.checkpoints,
+            "legs": self._number,
+            "placements": self._placements,
+            "owners": self._owners.tolist(),
+            "workers": [
+                report.seconds | {"sent": {kind: {"messages": n, "bytes": size} for kind, (n, size) in sent}}
+                for report in sorted(self._latest, key=lambda report: report.worker)
+                for sent in [report.traffic.items()]
+            ],
+        }

@@ -1,0 +1,46 @@
+"""Running all replicas to the end, or to a stop."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from parddc.io.checkpoint import Snapshot
+from parddc.io.store import Block
+from parddc.parallel.coordinator import Coordinator, Plan
+from parddc.parallel.signals import Signals
+from parddc.parallel.worker import Task, Worker
+from parddc.parallel.world import Transport, World
+from parddc.sampler.ladder import Rung
+from parddc.sampler.layout import Layout
+
+
+class Rehearsal(NamedTuple):
+    block: Block  # without rows
+    snapshot: Snapshot
+
+
+def rehearse(task: Task) -> Rehearsal:
+    """Take a spare replica through all steps, which loads the kernels and brings out mistakes early."""
+    rung = Rung(task.target, task.settings, 0, 0)
+    rung.sweep()
+    row = np.empty((1, Layout(task.target, task.settings).width))
+    rung.replica.record(row[0])
+    block = {
+        name: np.empty((task.settings.chains, 0, *values.shape[2:]), values.dtype)
+        for name, values in task.derive(row).items()
+    }
+    return Rehearsal(block, rung.snapshot())
+
+
+def run_replicas(world: World, task: Task, signals: Signals, plan: Plan | None) -> Coordinator | None:
+    """All processes call this. Rank 0 alone has the `plan`, and gets its coordinator back."""
+    coordinator = None
+
+    def work(transport: Transport) -> None:
+        nonlocal coordinator
+        if plan and transport.rank == 0:
+            coordinator = Coordinator(plan, transport)
+        Worker(task, transport, signals, coordinator if transport.rank == 0 else None).run()
+
+    world.run(work, task.settings.chains * task.settings.rungs)
+    return coordinator

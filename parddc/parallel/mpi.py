@@ -1,0 +1,169 @@
+"""Workers as MPI ranks.
+
+No call here blocks inside MPI, whose waits spin and would starve ranks that share a core. Requests are
+tested instead, with sleeps that lengthen as a wait goes on.
+"""
+
+import math
+import os
+import pickle
+import sys
+import time
+import traceback
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import cloudpickle
+import numpy as np
+from mpi4py import MPI
+
+from parddc.errors import InputError
+from parddc.parallel.world import End, T, Transport
+
+SPIN_SECONDS = 1e-3  # about a sweep: a swap's partner is seldom later
+PATIENCE_SECONDS = 6  # of a rank that has failed, for the others to leave in good order
+_PIECE_BYTES = 2**30  # MPI counts are 32-bit
+
+
+@cache
+def _communicator() -> MPI.Intracomm:
+    """Our own, so that a user's messages and ours never meet."""
+    communicator, request = MPI.COMM_WORLD.Idup()
+    _wait(request.Test)
+    return communicator
+
+
+def _wait(done: Callable[[], Any], seconds: float = math.inf) -> Any:
+    """The first result of `done` that is neither None nor False, or None after `seconds`."""
+    start = time.perf_counter()
+    while (result := done()) is None or result is False:
+        waited = time.perf_counter() - start
+        if waited > seconds:
+            return None
+        if waited < SPIN_SECONDS:
+            os.sched_yield()
+        else:
+            time.sleep(min(waited / 4, 1e-3 * min(MPI.COMM_WORLD.size, 50)))
+    return result
+
+
+def _portable(error: BaseException, rank: int) -> BaseException:
+    """A copy of an exception that other ranks can load, with the traceback that pickling would lose."""
+    try:
+        copy = pickle.loads(cloudpickle.dumps(error))
+    except Exception:
+        copy = RuntimeError(f"{type(error).__name__}: {error}")
+    copy.add_note(f"It was raised on rank {rank}:\n{''.join(traceback.format_tb(error.__traceback__))}")
+    return copy
+
+
+def _leave_unprinted(error: BaseException) -> None:
+    """Rank 0 prints this exception if nobody catches it, so this rank need not."""
+    hook = sys.excepthook
+    sys.excepthook = lambda kind, value, trace: None if value is error else hook(kind, value, trace)
+
+
+class MPIWorld:
+    """Both the world and this rank's transport."""
+
+    kind = "rank"
+
+    def __init__(self) -> None:
+        self._communicator = _communicator()
+        self.rank, self.size = self._communicator.rank, self._communicator.size
+        self.traffic: dict[str, list[int]] = {}
+        self._sending: deque[tuple[MPI.Request, bytes]] = deque()
+        self._arriving: list[tuple[MPI.Request, bytearray]] = []
+        self._status = MPI.Status()
+
+    def send(self, to: int, message: Any) -> None:
+        content = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+        # A synchronous send completes only once it is received, so that `together` leaves none in flight.
+        self._sending.append((self._communicator.Issend(content, to), content))
+        sent = self.traffic.setdefault(type(message).__name__, [0, 0])
+        sent[0] += 1
+        sent[1] += len(content)
+
+    def poll(self) -> Any | None:
+        while self._sending and self._sending[0][0].Test():
+            self._sending.popleft()
+        # A probe that finds nothing may be the call that lets a message in, hence the second.
+        while message := self._probe() or self._probe():
+            content = bytearray(self._status.Get_count())
+            self._arriving.append((message.Irecv(content), content))
+        for index, (request, content) in enumerate(self._arriving):
+            if request.Test():
+                del self._arriving[index]
+                return pickle.loads(content)
+        return None
+
+    def _probe(self) -> MPI.Message | None:
+        return self._communicator.Improbe(status=self._status)
+
+    def receive(self, seconds: float) -> Any | None:
+        return _wait(self.poll, seconds)
+
+    def broadcast(self, value: T, root: int = 0) -> T:
+        with self.together():
+            content = bytearray(cloudpickle.dumps(value) if self.rank == root else b"")
+        length = np.array([len(content)])
+        _wait(self._communicator.Ibcast(length, root).Test)
+        if self.rank != root:
+            content = bytearray(length[0])
+        for start in range(0, len(content), _PIECE_BYTES):
+            _wait(self._communicator.Ibcast(memoryview(content)[start : start + _PIECE_BYTES], root).Test)
+        with self.together():
+            return value if self.rank == root else pickle.loads(content)
+
+    def run(self, work: Callable[[Transport], None], replicas: int) -> None:
+        with self.together(discard=True):
+            try:
+                work(self)
+            except BaseException:
+                for rank in range(self.size):
+                    self.send(rank, End())
+                raise
+
+    @contextmanager
+    def together(self, discard: bool = False) -> Iterator[None]:
+        """With `discard`, messages that are still under way are received and dropped."""
+        error: BaseException | None = None
+        try:
+            yield
+        except BaseException as caught:
+            error = caught
+
+        def wait(done: Callable[[], bool]) -> None:
+            def step() -> bool:
+                while discard and self.poll() is not None:
+                    pass
+                return done()
+
+            # Ranks that have all failed give up one after another, so only the first prints.
+            patience = math.inf if error is None else PATIENCE_SECONDS + math.log2(1 + self.rank)
+            if not _wait(step, patience) and error is not None:
+                self._abort(error)
+
+        wait(lambda: not self._sending)
+        first = np.array([self.size if error is None else self.rank])
+        wait(self._communicator.Iallreduce(MPI.IN_PLACE, first, MPI.MIN).Test)
+        wait(lambda: not self._arriving)
+        if first[0] < self.size:
+            copy = self.broadcast(_portable(error, self.rank) if error else RuntimeError(), int(first[0]))
+            error = error or copy
+            if self.rank:
+                _leave_unprinted(error)
+            raise error
+
+    def _abort(self, error: BaseException) -> None:
+        """End the job at once, since some rank is too busy to hear of the failure."""
+        if isinstance(error, InputError):
+            print(f"error: {error}", file=sys.stderr)
+        else:
+            traceback.print_exception(error)
+        sys.stderr.flush()
+        time.sleep(0.2)  # launchers drop output that they have not yet passed on
+        MPI.COMM_WORLD.Abort(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,39 @@
+"""Which worker runs which replica. Draws do not depend on it, so it may follow measured costs."""
+
+import heapq
+
+import numpy as np
+
+WORTHWHILE = 0.96  # a placement must cut the greatest load to this share to be preferred
+
+
+def expected_costs(chains: int, rungs: int) -> np.ndarray:
+    """(chain, rung): the cold rung also derives quantities, and the prior's is one draw and one solve."""
+    costs = np.ones((chains, rungs))
+    if rungs > 1:
+        costs[:, 0], costs[:, -1] = 1.05, 0.1
+    return costs
+
+
+def greatest_load(owners: np.ndarray, costs: np.ndarray, overhead: float) -> float:
+    """The busiest worker's load, which sets the pace of all. Worker 0 has the `overhead` of storing."""
+    loads = np.bincount(owners.ravel(), costs.ravel())
+    loads[0] += overhead
+    return float(loads.max())
+
+
+def place(costs: np.ndarray, workers: int, overhead: float = 0.0) -> np.ndarray:
+    """The worker of each replica. Neighbours stay together, which saves messages, unless balance suffers."""
+    flat = costs.ravel()
+    middles = overhead + np.cumsum(flat) - flat / 2
+    in_runs = np.minimum(middles / (overhead + flat.sum()) * workers, workers - 1).astype(int)
+
+    spread = np.empty_like(in_runs)
+    loads = sorted((overhead if worker == 0 else 0.0, -worker) for worker in range(workers))
+    for replica in np.argsort(-flat, kind="stable"):
+        load, worker = loads[0]
+        spread[replica] = -worker
+        heapq.heapreplace(loads, (load + flat[replica], worker))
+
+    better = greatest_load(spread, flat, overhead) < WORTHWHILE * greatest_load(in_runs, flat, overhead)
+    return (spread if better else in_runs).reshape(costs.shape)

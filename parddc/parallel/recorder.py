@@ -1,0 +1,73 @@
+"""Gathering draws on rank 0, and deciding when they and a checkpoint go to disk."""
+
+import time
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from parddc.io.checkpoint import Checkpoint
+from parddc.io.store import Block
+from parddc.io.writer import RunWriter
+from parddc.parallel.messages import Report
+from parddc.sampler.ladder import ladder_statistics
+from parddc.sampler.replica import SAMPLER_VERSION
+from parddc.sampler.settings import Settings
+
+
+def checkpoint_interval(cost: float) -> float:
+    """Seconds to the next checkpoint: it takes 0.5% of the time, or up to 2% to come each half minute."""
+    return max(2.0, min(200 * cost, 30.0), 50 * cost)
+
+
+def _joined(blocks: Sequence[Block], axis: int) -> Block:
+    return {name: np.concatenate([block[name] for block in blocks], axis=axis) for name in blocks[0]}
+
+
+class Recorder:
+    def __init__(self, writer: RunWriter, settings: Settings, every: float | None) -> None:
+        self._writer, self._settings, self._every = writer, settings, every
+        self._held: list[Block] = []
+        self._held_draws = 0
+        self.due = time.monotonic() + (checkpoint_interval(0) if every is None else every)
+        self.seconds = {"gathering": 0.0, "storing": 0.0, "checkpoints": 0.0}
+        self.checkpoints = 0
+
+    def gather(self, reports: Iterable[Report], most_held: int) -> None:
+        """Take the draws of one leg. At `most_held` draws over all chains they are stored."""
+        before = time.perf_counter()
+        by_chain = {chain: block for report in reports for chain, block in report.blocks.items()}
+        if by_chain:
+            self._held.append(_joined([by_chain[chain] for chain in range(self._settings.chains)], axis=0))
+            self._held_draws += self._held[-1]["posterior/m"].size
+        self.seconds["gathering"] += time.perf_counter() - before
+        if self._held_draws >= most_held:
+            self._store()
+
+    def _store(self) -> None:
+        if self._held:
+            before = time.perf_counter()
+            block, self._held, self._held_draws = _joined(self._held, axis=1), [], 0
+            self._writer.append(block)
+            self.seconds["storing"] += time.perf_counter() - before
+
+    def save(self, sweep: int, reports: Sequence[Report]) -> None:
+        """Store all draws so far, and then the checkpoint at `sweep`."""
+        began = time.perf_counter()
+        self._store()
+        before = time.perf_counter()
+        snapshots = {place: state for report in reports for place, state in report.snapshots.items()}
+        if (kept := sweep - self._settings.warmup) > 0:
+            tried: Counter[str] = Counter()
+            accepted: Counter[str] = Counter()
+            for moves in (moves for report in reports for moves in report.moves):
+                tried.update({name: counts[0] for name, counts in moves.items()})
+                accepted.update({name: counts[1] for name, counts in moves.items()})
+            self._writer.write_extra("moves", {name: [tried[name], accepted[name]] for name in tried})
+            if self._settings.rungs > 1:
+                self._writer.write_ladder(ladder_statistics(snapshots, kept))
+        self._writer.write_checkpoint(Checkpoint(sweep, SAMPLER_VERSION, snapshots))
+        now = time.perf_counter()
+        self.seconds["checkpoints"] += now - before
+        self.checkpoints += 1
+        self.due = time.monotonic() + (checkpoint_interval(now - began) if self._every is None else self._every)

@@ -1,0 +1,43 @@
+"""Signals that ask a run to stop. A handler only takes note: the run then ends at a common sweep."""
+
+import signal
+import threading
+import time
+from types import FrameType
+from typing import Any, Self
+
+RESUME_ME = 75  # the exit status of a run that stopped at a checkpoint: EX_TEMPFAIL
+_STOPPING = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+_ECHO_SECONDS = 1  # a terminal and a launcher may each pass on the same Ctrl-C
+
+
+class Signals:
+    """While entered, `received` names the first signal. A second Ctrl-C interrupts as usual."""
+
+    def __init__(self) -> None:
+        self.received: str | None = None
+        self.started = time.monotonic()
+        self._interrupted: float | None = None
+        self._previous: dict[signal.Signals, Any] = {}
+
+    def __enter__(self) -> Self:
+        self.listen()
+        return self
+
+    def listen(self) -> None:
+        """Install the handlers. MPICH takes SIGUSR1 as it starts, so this is needed after that too."""
+        if threading.current_thread() is threading.main_thread():
+            for number in _STOPPING:
+                self._previous.setdefault(number, signal.signal(number, self._note))
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def _note(self, number: int, _: FrameType | None) -> None:
+        self.received = self.received or signal.Signals(number).name
+        if number == signal.SIGINT:
+            if self._interrupted is None:
+                self._interrupted = time.monotonic()
+            elif time.monotonic() - self._interrupted > _ECHO_SECONDS:
+                raise KeyboardInterrupt

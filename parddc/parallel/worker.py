@@ -1,0 +1,193 @@
+"""One thread's or rank's share of the replicas.
+
+A replica may sweep as soon as its own last swap is settled. It waits for its partner alone, and while it
+does the worker runs its other replicas.
+"""
+
+import heapq
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parddc.io.store import Block
+from parddc.parallel.messages import Leg, Report, Stop, Swap
+from parddc.parallel.signals import Signals
+from parddc.parallel.world import End, Transport
+from parddc.sampler.ladder import Offer, Place, Rung, draws_by
+from parddc.sampler.layout import Layout
+from parddc.sampler.settings import Settings
+from parddc.sampler.target import Target
+
+_SIGNAL_SECONDS = 0.1  # an idle worker looks for a signal this often
+
+
+class Task(NamedTuple):
+    """All that a worker needs. `derive` turns one chain's recorded rows into the arrays of the store."""
+
+    target: Target
+    settings: Settings
+    derive: Callable[[np.ndarray], Block]
+
+
+class _Ended(Exception):
+    pass
+
+
+class Worker:
+    """Worker 0 hosts the coordinator, and hands it the messages that are not its own."""
+
+    def __init__(
+        self, task: Task, transport: Transport, signals: Signals, coordinate: Callable[[Any], None] | None
+    ) -> None:
+        self._task, self._transport, self._coordinate = task, transport, coordinate
+        self._signals: Signals | None = signals
+        self._width = Layout(task.target, task.settings).width
+        self._rungs: dict[Place, Rung] = {}
+        self._owners: list[list[int]] = []
+        self._legs: dict[int, Leg] = {}
+        self._ready: list[tuple[int, bool, Place]] = []
+        self._waiting: dict[tuple[int, int, int], tuple[int, Offer]] = {}  # by chain, rung and sweep
+        self._early: dict[tuple[int, int, int], Offer] = {}
+        self._seconds = dict.fromkeys(("starting", "sampling", "deriving", "waiting", "coordinating"), 0.0)
+
+    def run(self) -> None:
+        """Do legs until told to end."""
+        number = 0
+        try:
+            while True:
+                while number not in self._legs:
+                    self._wait()
+                self._send(0, self._do(self._legs.pop(number)))
+                number += 1
+        except _Ended:
+            pass
+
+    def _do(self, leg: Leg) -> Report:
+        self._arrange(leg)
+        began = perf_counter()
+        settings = self._task.settings
+        first = draws_by(settings, leg.start)
+        count = draws_by(settings, leg.end) - first
+        rows = {chain: np.empty((count, self._width)) for chain, rung in self._rungs if rung == 0 and count}
+        costs = dict.fromkeys(self._rungs, 0.0)
+
+        self._ready = []
+        for place in self._rungs:
+            self._release(place, leg.start)
+        unfinished = len(self._rungs)
+        while unfinished:
+            if not self._ready:
+                self._wait()
+                continue
+            sweep, _, place = heapq.heappop(self._ready)
+            if sweep > leg.end:
+                unfinished -= 1
+                continue
+            rung = self._rungs[place]
+            before = perf_counter()
+            rung.sweep()
+            kept = sweep - settings.warmup
+            if rung.index == 0 and kept > 0 and kept % settings.thin == 0:
+                rung.replica.record(rows[rung.chain][kept // settings.thin - first - 1])
+            costs[place] += perf_counter() - before
+            self._offer(rung, sweep)
+            self._poll()
+        self._seconds["sampling"] += sum(costs.values())
+
+        blocks = {}
+        for chain, recorded in rows.items():
+            before = perf_counter()
+            blocks[chain] = self._task.derive(recorded)
+            costs[chain, 0] += (spent := perf_counter() - before)
+            self._seconds["deriving"] += spent
+            self._poll()
+        asked = self._rungs if leg.snapshot else {}
+        return Report(
+            leg.number,
+            self._transport.rank,
+            perf_counter() - began,
+            costs,
+            blocks,
+            {place: rung.snapshot() for place, rung in asked.items()},
+            [rung.replica.move_counts() for rung in asked.values() if rung.index == 0],
+            dict(self._seconds),
+            {kind: tuple(sent) for kind, sent in self._transport.traffic.items()},
+        )
+
+    def _arrange(self, leg: Leg) -> None:
+        """Take up the replicas and the temperatures that a leg brings."""
+        if leg.owners is not None:
+            before = perf_counter()
+            self._owners = leg.owners.tolist()
+            mine = [(chain, rung) for chain, rung in np.argwhere(leg.owners == self._transport.rank).tolist()]
+            self._rungs = {
+                place: self._rungs.get(place) or Rung(self._task.target, self._task.settings, *place)
+                for place in mine
+            }
+            for place, snapshot in (leg.arrivals or {}).items():
+                self._rungs[place].restore(snapshot)
+            self._seconds["starting"] += perf_counter() - before
+        if leg.temperatures is not None:
+            for rung in self._rungs.values():
+                rung.set_temperatures(leg.temperatures)
+
+    def _release(self, place: Place, done: int) -> None:
+        """Queue a replica's next sweep: those behind go first, and then those that another worker awaits."""
+        partner = self._rungs[place].partner(done + 1)
+        local = partner is None or (place[0], partner) in self._rungs
+        heapq.heappush(self._ready, (done + 1, local, place))
+
+    def _offer(self, rung: Rung, sweep: int) -> None:
+        partner = rung.partner(sweep)
+        if partner is None:
+            self._release((rung.chain, rung.index), sweep)
+            return
+        key, offer = (rung.chain, rung.index, sweep), rung.offer(partner)
+        self._waiting[key] = (partner, offer)
+        self._send(self._owners[rung.chain][partner], Swap(rung.chain, partner, sweep, offer))
+        if key in self._early:
+            self._settle(key, self._early.pop(key))
+
+    def _settle(self, key: tuple[int, int, int], theirs: Offer) -> None:
+        partner, mine = self._waiting.pop(key)
+        self._rungs[key[:2]].settle(partner, mine, theirs)
+        self._release(key[:2], key[2])
+
+    def _send(self, to: int, message: Any) -> None:
+        if to == self._transport.rank:
+            self._handle(message)
+        else:
+            self._transport.send(to, message)
+
+    def _poll(self) -> None:
+        if self._signals and (reason := self._signals.received):
+            self._signals = None
+            self._send(0, Stop(reason))
+        while (message := self._transport.poll()) is not None:
+            self._handle(message)
+
+    def _wait(self) -> None:
+        before = perf_counter()
+        message = self._transport.receive(_SIGNAL_SECONDS)
+        self._seconds["waiting"] += perf_counter() - before
+        if message is None:
+            self._poll()
+        else:
+            self._handle(message)
+
+    def _handle(self, message: Any) -> None:
+        if isinstance(message, Swap):
+            if message[:3] in self._waiting:
+                self._settle(message[:3], message.offer)
+            else:
+                self._early[message[:3]] = message.offer
+        elif isinstance(message, Leg):
+            self._legs[message.number] = message
+        elif isinstance(message, End):
+            raise _Ended
+        elif self._coordinate:
+            before = perf_counter()
+            self._coordinate(message)
+            self._seconds["coordinating"] += perf_counter() - before

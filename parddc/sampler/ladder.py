@@ -1,0 +1,150 @@
+"""Non-reversible parallel tempering (Syed, Bouchard-Côté, Deligiannidis and Doucet).
+
+Rung k samples prior * likelihood ** b_k, with 1 = b_0 > ... > b_K = 0. After odd sweeps the pairs (0, 1),
+(2, 3), ... try to exchange their states, and after even ones (1, 2), (3, 4), ... A pair swaps with probability
+
+    min(1, exp((b_k - b_{k+1}) (l_{k+1} - l_k))),
+
+in which priors cancel, so states of any m can be exchanged. Each side makes an `Offer` and decides from the
+two offers alone. That takes a subtraction, a product and a comparison, which round alike on every CPU, so
+the sides agree wherever they run.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from parddc.sampler.ladder_statistics import LadderStatistics
+from parddc.sampler.marginal import Stone
+from parddc.sampler.replica import Replica
+from parddc.sampler.settings import Settings
+from parddc.sampler.target import Target
+from parddc.sampler.temperatures import first_temperatures, tuned
+
+Place = tuple[int, int]  # chain and rung
+Snapshots = Mapping[Place, Mapping[str, np.ndarray]]
+
+# Where a state has been since warm-up: at neither end, last at the prior, or at the posterior after that.
+_UNMARKED, _COOLING, _HEATING = 0, 1, 2
+_SCALARS = ("heading", "round_trips", "swaps_tried", "swaps_possible", "swaps_accepted")
+
+
+def draws_by(settings: Settings, sweep: int) -> int:
+    """The draws a chain that have been recorded after `sweep` sweeps."""
+    return max(sweep - settings.warmup, 0) // settings.thin
+
+
+class Offer(NamedTuple):
+    loglik: float
+    log_uniform: float  # the colder side's decides
+    heading: int
+    state: np.ndarray
+
+
+class Rung:
+    """A replica with its place in a ladder. It counts its swaps with the next hotter rung."""
+
+    def __init__(self, target: Target, settings: Settings, chain: int, index: int) -> None:
+        self.replica = Replica(target, settings, chain, index)
+        self.chain, self.index = chain, index
+        self._warmup, self._rungs = settings.warmup, settings.rungs
+        self._m_counts = [0] * max(target.prior.max_components, settings.components or 0)
+        self._stone = Stone()
+        self.heading, self.round_trips = _UNMARKED, 0
+        self.set_temperatures(first_temperatures(settings.rungs, target.counts.sum()))
+
+    def set_temperatures(self, ladder: np.ndarray) -> None:
+        """Take the ladder's inverse temperatures, and count swaps afresh."""
+        self._temperatures = ladder[np.clip(self.index + np.arange(-1, 2), 0, self._rungs - 1)].tolist()
+        self.replica.inverse_temperature = self._temperatures[1]
+        self._forget_swaps()
+
+    def _forget_swaps(self) -> None:
+        self.swaps_tried, self.swaps_possible, self.swaps_accepted = 0, 0, 0.0
+
+    def sweep(self) -> None:
+        replica = self.replica
+        kept = replica.sweeps - self._warmup
+        replica.advance(1)
+        if kept < 0 or self._rungs == 1:
+            return
+        if kept == 0:
+            self._forget_swaps()
+        self._m_counts[replica.m - 1] += 1
+        if self.index > 0:
+            colder, own, _ = self._temperatures
+            self._stone.add(kept, (colder - own) * replica.loglik if replica.loglik > -math.inf else -math.inf)
+        if self.index == self._rungs - 1:
+            self.round_trips += self.heading == _HEATING
+            self.heading = _COOLING
+        elif self.index == 0 and self.heading == _COOLING:
+            self.heading = _HEATING
+
+    def partner(self, sweep: int) -> int | None:
+        """The rung to swap with after `sweep`."""
+        other = self.index + 1 if (self.index + sweep) % 2 else self.index - 1
+        return other if 0 <= other < self._rungs else None
+
+    def offer(self, partner: int) -> Offer:
+        log_uniform = math.log1p(-self.replica.uniform()) if partner > self.index else 0.0
+        return Offer(self.replica.loglik, log_uniform, self.heading, self.replica.state.copy())
+
+    def settle(self, partner: int, mine: Offer, theirs: Offer) -> None:
+        """Take the partner's state if the swap is accepted."""
+        colder = partner > self.index
+        cold, hot = (mine, theirs) if colder else (theirs, mine)
+        b_cold, b_hot = self._temperatures[1:] if colder else self._temperatures[:2]
+        possible = hot.loglik > -math.inf
+        log_ratio = (b_cold - b_hot) * (hot.loglik - cold.loglik) if possible else -math.inf
+        if colder:
+            self.swaps_tried += 1
+            self.swaps_possible += possible
+            self.swaps_accepted += math.exp(min(log_ratio, 0.0))
+        if cold.log_uniform <= log_ratio:
+            self.replica.state[:] = theirs.state
+            self.heading = theirs.heading
+
+    def snapshot(self) -> dict[str, np.ndarray]:
+        own = {name: getattr(self, name) for name in _SCALARS} | {
+            "temperatures": self._temperatures,
+            "m_counts": self._m_counts,
+            "log_weights": self._stone.batches,
+            "log_squared_weights": self._stone.squares,
+        }
+        return self.replica.snapshot() | {f"ladder.{name}": np.array(value) for name, value in own.items()}
+
+    def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
+        own = {name[7:]: value.tolist() for name, value in snapshot.items() if name.startswith("ladder.")}
+        self.replica.restore({name: value for name, value in snapshot.items() if not name.startswith("ladder.")})
+        for name in _SCALARS:
+            setattr(self, name, own[name])
+        self._temperatures, self._m_counts = own["temperatures"], own["m_counts"]
+        self._stone.batches, self._stone.squares = own["log_weights"], own["log_squared_weights"]
+
+
+def ladder_statistics(snapshots: Snapshots, sweeps: int) -> LadderStatistics:
+    """From the snapshots of all rungs of all chains, `sweeps` after warm-up."""
+    chains, rungs = (last + 1 for last in max(snapshots))
+
+    def gathered(name: str) -> np.ndarray:
+        return np.array([[snapshots[c, r][f"ladder.{name}"] for r in range(rungs)] for c in range(chains)])
+
+    return LadderStatistics(
+        inverse_temperatures=gathered("temperatures")[..., 1],
+        sweeps=np.full(chains, sweeps),
+        round_trips=gathered("round_trips")[:, -1],
+        m_counts=gathered("m_counts"),
+        swaps_tried=gathered("swaps_tried")[:, :-1],
+        swaps_possible=gathered("swaps_possible")[:, :-1],
+        swaps_accepted=gathered("swaps_accepted")[:, :-1],
+        log_weights=gathered("log_weights")[:, 1:],
+        log_squared_weights=gathered("log_squared_weights")[:, 1:],
+    )
+
+
+def tuned_temperatures(snapshots: Snapshots) -> np.ndarray:
+    """The next inverse temperatures in warm-up. Chains share them, and pool their swaps to find them."""
+    seen = ladder_statistics(snapshots, 0)
+    return tuned(seen.inverse_temperatures[0], seen.swaps_accepted.sum(axis=0), seen.swaps_possible.sum(axis=0))
