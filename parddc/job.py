@@ -67,14 +67,15 @@ class Job:
         self._document = _resolved(inputs.document, target)
         self._blocks = Blocks(target, self._settings, self._questions)
         self.task = Task(target, self._settings, self._blocks.posterior)
-        self.quantities = self._blocks.quantities
         self._capped = False
 
     def begin(self, rehearsal: Rehearsal, started: float, show: Callable[[Progress], None]) -> Plan:
         """Open the folder. The time limit counts from `started`, on the monotonic clock."""
         settings, options, destination = self._settings, self._options, self._destination
         destination.check_sampler(SAMPLER_VERSION, rehearsal.snapshot)
-        self._writer = destination.open(self.task.target, self._data, self._questions, settings, rehearsal.block)
+        self._writer = destination.open(
+            self.task.target, self._data, self._questions, settings, rehearsal.block
+        )
         streams = [[settings.seed, chain] for chain in range(settings.chains)]
         self._describe(streams=streams, notes=self._notes, finished=False)
         self._set_up = time.monotonic() - started
@@ -100,7 +101,9 @@ class Job:
         state = f"After {plural(draws, 'draw')} a chain, {shortfall}."
         if (more := targets.after(draws)) is None:
             self._capped = True
-            log.warning("%s The run has reached its cap without converging. Resume it with a higher one.", state)
+            log.warning(
+                "%s The run has reached its cap without converging. Resume it with a higher one.", state
+            )
         else:
             log.info("%s Going on to %s.", state, f"{more:,}")
             self._settings = replace(self._settings, draws=more)
@@ -122,5 +125,5 @@ class Job:
             self._writer.write_prior(self._blocks.prior(wanted))
         self._describe(timing=timing, finished=True)
         if not all(isinstance(outcome, Declared) for outcome in self._questions.outcomes.values()):
-            finish(RunFolder(self._options.out), self.quantities)
+            finish(RunFolder(self._options.out), self._blocks.quantities)
         return Ending(None, self._capped)

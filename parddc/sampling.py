@@ -14,11 +14,11 @@ from threadpoolctl import threadpool_limits
 
 from parddc.cli.progress import display
 from parddc.errors import InputError
+from parddc.inference.options import Options, checked_options
 from parddc.io.data import as_data
 from parddc.io.destination import Destination
 from parddc.io.folder import RunFolder
 from parddc.job import Ending, Inputs, Job
-from parddc.inference.options import Options, checked_options
 from parddc.models.model import Model
 from parddc.parallel.compiling import compiled
 from parddc.parallel.engine import rehearse, run_replicas
@@ -27,13 +27,10 @@ from parddc.parallel.signals import RESUME_ME, Signals
 from parddc.parallel.world import World
 
 if TYPE_CHECKING:
-    from parddc.inference.quantities import Quantities
     from parddc.run import Run
 
 
-def execute(
-    world: World, signals: Signals, read: Callable[[], Inputs], options: Options
-) -> tuple[Ending, "Quantities"]:
+def execute(world: World, signals: Signals, read: Callable[[], Inputs], options: Options) -> Ending:
     """Do a run. Every process calls this, but only rank 0 calls `read` or touches the folder."""
     signals.listen()
     job = plan = ending = None
@@ -42,7 +39,7 @@ def execute(
             if world.rank == 0:
                 destination = stack.enter_context(Destination(options.out, options.resume))
                 job = Job(read(), options, destination)
-        task, quantities = world.broadcast(job and (job.task, job.quantities))  # type: ignore[misc]
+        task = world.broadcast(job.task if job else None)
         rehearsal = compiled(world, lambda: rehearse(task))
         with display(options.progress and world.rank == 0) as show:
             with world.together():
@@ -52,7 +49,7 @@ def execute(
         with world.together():
             if job and coordinator:
                 ending = job.end(coordinator, world.kind)
-    return Ending(*world.broadcast(ending or ())), quantities
+    return world.broadcast(ending)
 
 
 def _copy_from_rank_0(world: World, folder: Path) -> None:
@@ -136,14 +133,14 @@ def sample(
                 checkpoint_every,
                 progress,
             )
-        ending, quantities = execute(world, signals, read, options)
+        ending = execute(world, signals, read, options)
         if out is None and world.size > 1:
             _copy_from_rank_0(world, path)
         if "SIGINT" in (ending.stopped_by, signals.received):
             raise KeyboardInterrupt
         if signals.received or (ending.stopped_by or "").startswith("SIG"):
             raise SystemExit(RESUME_ME)
-        run = Run(RunFolder(path, lazy=world.rank > 0), quantities)
+        run = Run(RunFolder(path, lazy=world.rank > 0))
         if out is None:
             on_failure.pop_all()
             weakref.finalize(run, shutil.rmtree, path, ignore_errors=True)

@@ -72,7 +72,11 @@ def _bars() -> Iterator[Callable[["Progress"], None]]:
     from rich import progress as rich
     from rich.console import Console
 
-    columns = (rich.TextColumn("{task.description}"), rich.BarColumn(30), rich.TextColumn("{task.fields[text]}"))
+    columns = (
+        rich.TextColumn("{task.description}"),
+        rich.BarColumn(30),
+        rich.TextColumn("{task.fields[text]}"),
+    )
     console = Console(file=sys.stderr, force_terminal=True)
     bars = rich.Progress(*columns, console=console, auto_refresh=False, transient=True, redirect_stdout=False)
     shown = -1.0

@@ -82,14 +82,14 @@ def command(
                     checkpoint_every,
                     progress=True,
                 )
-            ending, quantities = execute(world, signals, read, options)
+            ending = execute(world, signals, read, options)
             if ending.stopped_by:
                 raise Exit(RESUME_ME)
             with world.together():  # ranks that wait here sleep, which they would not in MPI_Finalize
                 if summary and world.rank == 0:
                     from parddc.run import Run
 
-                    print(Run(RunFolder(out), quantities).summary(), flush=True)
+                    print(Run(RunFolder(out)).summary(), flush=True)
         except (InputError, SolveError, StorageError) as error:
             if world.rank == 0:
                 print(f"error: {error}", file=sys.stderr, flush=True)

@@ -34,10 +34,12 @@ def seconds(name: str, value: object) -> float | None:
     elif parts := re.fullmatch(r"(\d+\.?\d*|\.\d+) ?(|s|m|min|h|d)", str(value).strip().lower()):
         found = float(parts[1]) * _UNITS[parts[2]]
     elif parts := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", str(value).strip()):
-        found = sum(float(part or 0) * _UNITS[unit] for part, unit in zip(parts.groups(), "dhms", strict=True))
+        found = sum(
+            float(part or 0) * _UNITS[unit] for part, unit in zip(parts.groups(), "dhms", strict=True)
+        )
     if not found > 0:
         raise InputError(
-            f"{name} must be a positive time, such as 90 (seconds), 45m, 11.5h or 11:30:00, but it is {value!r}."
+            f"{name} must be a positive time, as 90 (seconds), 45m, 11.5h or 11:30:00, but it is {value!r}."
         )
     return found
 

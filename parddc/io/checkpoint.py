@@ -26,7 +26,9 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
         file.attrs["sampler_version"] = checkpoint.sampler_version
         for name in checkpoint.snapshots[0, 0]:
             values = np.stack([checkpoint.snapshots[place][name] for place in places])
-            file.create_dataset(name, data=values.reshape(grid + values.shape[1:]), fletcher32=values.size > 0)
+            file.create_dataset(
+                name, data=values.reshape(grid + values.shape[1:]), fletcher32=values.size > 0
+            )
 
 
 def read_checkpoint(path: Path) -> Checkpoint | None:

@@ -68,7 +68,9 @@ class Destination:
             )
         self.checkpoint = read_checkpoint(self.path / CHECKPOINT)
         if self.checkpoint is None and earlier.finished:
-            raise self._refusal(f"it has lost {CHECKPOINT}. Restore that file, or choose another output folder.")
+            raise self._refusal(
+                f"it has lost {CHECKPOINT}. Restore that file, or choose another output folder."
+            )
         if earlier.n_draws < draws_by(settings, self.sweeps):
             raise self._refusal("its store has fewer draws than its checkpoint. Copy the whole folder again.")
         if "draws" not in given:
@@ -88,8 +90,8 @@ class Destination:
             shapes = [{k: v.shape for k, v in s.items()} for s in (snapshot, self.checkpoint.snapshots[0, 0])]
             if self.checkpoint.sampler_version != version or shapes[0] != shapes[1]:
                 raise self._refusal(
-                    f"its checkpoint is from the sampler of parddc {self._earlier.manifest['parddc_version']}, "
-                    "which this one cannot continue. Resume with that release. Its draws can still be read."
+                    f"its checkpoint is from parddc {self._earlier.manifest['parddc_version']}, whose "
+                    "sampler this one cannot continue. Resume with that release. The draws can still be read."
                 )
 
     def open(

@@ -70,7 +70,15 @@ def fingerprint(target: Target, questions: Questions) -> dict[str, Part]:
     """All that gives a run's draws their meaning."""
     model, prior = target.model, asdict(target.prior)
     prior |= {f"prior of {name}": rows for name, rows in prior.pop("parameters").items()}
-    plain = ("discount", "horizon", "parameters", "features", "available", "terminal_values", "terminal_features")
+    plain = (
+        "discount",
+        "horizon",
+        "parameters",
+        "features",
+        "available",
+        "terminal_values",
+        "terminal_features",
+    )
     unknown = model.transition_prior and list(vars(model.transition_prior).values())
     return {
         "model": Part(

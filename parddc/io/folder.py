@@ -173,7 +173,7 @@ class RunFolder:
         return Draws(*parts)
 
     def tree(self) -> "DataTree":
-        """The groups posterior and sample_stats, and prior and tempering if there are any. Values load lazily."""
+        """The groups posterior and sample_stats, and prior and tempering if there are any, loaded lazily."""
         import xarray
 
         written = {"draw": slice(self.n_draws)}

@@ -44,7 +44,9 @@ def _write_model(group: h5py.Group, model: Model) -> None:
             group[name] = arguments[name]
     # Variables go by number, since a user's name need not be one that HDF5 allows.
     for index, values in enumerate(model.states.values()):
-        group[f"states/{index}"] = values if values.dtype.kind in "biuf" else values.astype(h5py.string_dtype())
+        group[f"states/{index}"] = (
+            values if values.dtype.kind in "biuf" else values.astype(h5py.string_dtype())
+        )
     for period, matrices in enumerate(model.period_transitions):
         for choice, matrix in enumerate(matrices):
             _write_sparse(group.create_group(f"transitions/{period}/{choice}"), matrix)

@@ -69,7 +69,7 @@ class StoreWriter:
         return int(self._nodes["prior/draw"]["shape"][0]) if "prior" in self._nodes else 0
 
     def define(self, block: Block, labels: Mapping[str, Sequence[str]]) -> None:
-        """Make the groups of `block` anew, without rows, for arrays like those. `labels` name axes' values."""
+        """Make the groups of `block` anew, without rows, for arrays like those. `labels` are by axis."""
         for group in dict.fromkeys(key.partition("/")[0] for key in block):
             self._forget(group)
             shutil.rmtree(self.path / group, ignore_errors=True)

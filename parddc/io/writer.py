@@ -110,7 +110,7 @@ class RunWriter:
             ) from error
 
     def create(self, target: Target, data: Data, questions: Questions, like: Block) -> None:
-        """Write all that never changes, and a store for arrays `like` these. `describe` completes the folder."""
+        """Write all that never changes, and a store for arrays `like` these. `describe` completes it."""
         self._labels = {"parameter": target.model.parameters, "choice": target.model.choices[1:]}
         with self.writing():
             self._sweep_up()
@@ -191,7 +191,9 @@ def write_merged(
             if len(ladders) == len(folders) and len({folder.settings.rungs for folder in folders}) == 1:
                 writer.write_ladder(LadderStatistics.stack(ladders))
             notes = [*first.notes, *notes]
-            writer.describe(settings, first.document, streams=streams, notes=notes, merged=True, finished=True)
+            writer.describe(
+                settings, first.document, streams=streams, notes=notes, merged=True, finished=True
+            )
         except BaseException as error:
             # All here is this call's own, and half a merge would only stand in the way of the next try.
             shutil.rmtree(writer.path / STORE, ignore_errors=True)

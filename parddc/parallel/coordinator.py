@@ -115,7 +115,9 @@ class Coordinator:
             self._snapshots = {at: state for report in reports for at, state in report.snapshots.items()}
         self._balance(reports)
         left = (self._goal - self.done) * self._pace(len(self._recent)) if len(self._recent) > 3 else None
-        self._plan.show(Progress(self._by_chain, self._settings.warmup, self._settings.thin, self._goal, left))
+        self._plan.show(
+            Progress(self._by_chain, self._settings.warmup, self._settings.thin, self._goal, left)
+        )
 
         if self.done == self._goal and (draws := self._plan.more_draws()):
             self._goal = self._settings.warmup + draws * self._settings.thin

@@ -42,7 +42,9 @@ def local_cores() -> int:
 def connect(threads: int | None = None) -> "World":
     """The ranks that a launcher started, or else threads of this process."""
     variable, size, rank = launched()
-    if threads is not None and (isinstance(threads, bool) or not isinstance(threads, Integral) or threads < 1):
+    if threads is not None and (
+        isinstance(threads, bool) or not isinstance(threads, Integral) or threads < 1
+    ):
         raise InputError(f"threads must be a whole number, 1 or more, but it is {threads!r}.")
     if size == 1:
         from parddc.parallel.threads import ThreadWorld

@@ -14,7 +14,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import cloudpickle
 import numpy as np
@@ -106,7 +106,7 @@ class MPIWorld:
     def receive(self, seconds: float) -> Any | None:
         return _wait(self.poll, seconds)
 
-    def broadcast(self, value: T, root: int = 0) -> T:
+    def broadcast(self, value: T | None, root: int = 0) -> T:
         with self.together():
             content = bytearray(cloudpickle.dumps(value) if self.rank == root else b"")
         length = np.array([len(content)])
@@ -116,7 +116,7 @@ class MPIWorld:
         for start in range(0, len(content), _PIECE_BYTES):
             _wait(self._communicator.Ibcast(memoryview(content)[start : start + _PIECE_BYTES], root).Test)
         with self.together():
-            return value if self.rank == root else pickle.loads(content)
+            return cast(T, value if self.rank == root else pickle.loads(content))
 
     def run(self, work: Callable[[Transport], None], replicas: int) -> None:
         with self.together(discard=True):

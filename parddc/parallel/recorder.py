@@ -70,4 +70,6 @@ class Recorder:
         now = time.perf_counter()
         self.seconds["checkpoints"] += now - before
         self.checkpoints += 1
-        self.due = time.monotonic() + (checkpoint_interval(now - began) if self._every is None else self._every)
+        self.due = time.monotonic() + (
+            checkpoint_interval(now - began) if self._every is None else self._every
+        )

@@ -38,7 +38,8 @@ class ThreadWorld:
     def together(self) -> AbstractContextManager[None]:
         return nullcontext()
 
-    def broadcast(self, value: T) -> T:
+    def broadcast(self, value: T | None) -> T:
+        assert value is not None
         return value
 
     def run(self, work: Callable[[Transport], None], replicas: int) -> None:

@@ -37,7 +37,7 @@ class World(Protocol):
     def together(self) -> AbstractContextManager[None]:
         """A step that ends on all processes at once. An exception on one is raised on all."""
 
-    def broadcast(self, value: T) -> T:
+    def broadcast(self, value: T | None) -> T:
         """The value that rank 0 passes, code included."""
 
     def run(self, work: Callable[[Transport], None], replicas: int) -> None:

@@ -1,7 +1,7 @@
 """Non-reversible parallel tempering (Syed, Bouchard-Côté, Deligiannidis and Doucet).
 
 Rung k samples prior * likelihood ** b_k, with 1 = b_0 > ... > b_K = 0. After odd sweeps the pairs (0, 1),
-(2, 3), ... try to exchange their states, and after even ones (1, 2), (3, 4), ... A pair swaps with probability
+(2, 3), ... try to exchange their states, and after even ones (1, 2), (3, 4), ... The chance of a swap is
 
     min(1, exp((b_k - b_{k+1}) (l_{k+1} - l_k))),
 
@@ -75,7 +75,9 @@ class Rung:
         self._m_counts[replica.m - 1] += 1
         if self.index > 0:
             colder, own, _ = self._temperatures
-            self._stone.add(kept, (colder - own) * replica.loglik if replica.loglik > -math.inf else -math.inf)
+            self._stone.add(
+                kept, (colder - own) * replica.loglik if replica.loglik > -math.inf else -math.inf
+            )
         if self.index == self._rungs - 1:
             self.round_trips += self.heading == _HEATING
             self.heading = _COOLING
@@ -117,7 +119,9 @@ class Rung:
 
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
         own = {name[7:]: value.tolist() for name, value in snapshot.items() if name.startswith("ladder.")}
-        self.replica.restore({name: value for name, value in snapshot.items() if not name.startswith("ladder.")})
+        self.replica.restore(
+            {name: value for name, value in snapshot.items() if not name.startswith("ladder.")}
+        )
         for name in _SCALARS:
             setattr(self, name, own[name])
         self._temperatures, self._m_counts = own["temperatures"], own["m_counts"]
@@ -147,4 +151,6 @@ def ladder_statistics(snapshots: Snapshots, sweeps: int) -> LadderStatistics:
 def tuned_temperatures(snapshots: Snapshots) -> np.ndarray:
     """The next inverse temperatures in warm-up. Chains share them, and pool their swaps to find them."""
     seen = ladder_statistics(snapshots, 0)
-    return tuned(seen.inverse_temperatures[0], seen.swaps_accepted.sum(axis=0), seen.swaps_possible.sum(axis=0))
+    return tuned(
+        seen.inverse_temperatures[0], seen.swaps_accepted.sum(axis=0), seen.swaps_possible.sum(axis=0)
+    )

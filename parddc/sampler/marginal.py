@@ -65,7 +65,9 @@ def _variance(log_weights: np.ndarray, log_means: np.ndarray, sweeps: int) -> fl
     return float(array_stats.mcse(series[None])) ** 2 * whole * length / sweeps
 
 
-def stepping_stones(log_weights: np.ndarray, log_squares: np.ndarray, sweeps: np.ndarray) -> MarginalLikelihood:
+def stepping_stones(
+    log_weights: np.ndarray, log_squares: np.ndarray, sweeps: np.ndarray
+) -> MarginalLikelihood:
     """From each chain's stones: batches (chain, pair, batch), squares (chain, pair) and sweeps (chain,)."""
     totals = np.logaddexp.reduce(log_weights, axis=2)
     log_means = totals - np.log(sweeps)[:, None]

@@ -46,6 +46,6 @@ def tuned(temperatures: np.ndarray, accepted: np.ndarray, possible: np.ndarray) 
     position = np.append(0.0, np.cumsum(distances(accepted, possible)))
     wanted = np.linspace(0, position[-1], len(temperatures))
     moved = np.exp(np.interp(wanted, position[:-1], np.log(temperatures[:-1])))
-    # Logarithms do not reach the prior. A power does, and steeply, as log-likelihoods span many decades there.
+    # Logarithms do not reach the prior. A power does, steeply, as log-likelihoods span many decades there.
     moved *= np.minimum((position[-1] - wanted) / (position[-1] - position[-2]), 1.0) ** 3
     return np.concatenate([[1.0], np.maximum(moved[1:-1], LEAST_ABOVE_ZERO), [0.0]])
