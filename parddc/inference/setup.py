@@ -4,7 +4,7 @@ Whatever is left unsaid is settled here: which parameters normalise the model, t
 Each decision is put into a note for the user.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -24,13 +24,13 @@ _PRIOR_KEYS = [field.name for field in fields(Prior) if field.name != "parameter
 
 
 def _merged(
-    model: Model, key: str, given: Mapping[str, Any] | None, allowed: Iterable[str]
+    model: Model, key: str, given: Mapping[str, Any] | None, allowed: Collection[str]
 ) -> dict[str, Any]:
     """The user's table over the model's defaults."""
     defaults, given = model.defaults.get(key, {}), {} if given is None else given
     for place, table in ((f"defaults.{key}", defaults), (key, given)):
         with at(place):
-            check_table(table, list(allowed))
+            check_table(table, allowed)
     return {name: value for name, value in defaults.items() if name not in model.known} | dict(given)
 
 
@@ -39,7 +39,7 @@ def _names(model: Model, indices: Iterable[int]) -> str:
 
 
 def _normal(rows: Rows) -> str:
-    return f"normal with mean {rows[0][1]:.3g} and sd {rows[0][2]:.3g}"
+    return f"normal with mean {round(rows[0][1], 3) + 0:g} and sd {rows[0][2]:.3g}"
 
 
 def _reference(roles: Roles, counts: np.ndarray, hyperparameters: Mapping[str, Any]) -> Reference | None:
@@ -58,9 +58,11 @@ def _reference(roles: Roles, counts: np.ndarray, hyperparameters: Mapping[str, A
     reference = reference_fit(roles, counts)
     lost = [index for index in roles.logit + roles.open if model.parameters[index] in reference.undetermined]
     if lost:
+        cause = ""
+        if "not identified" in str(reference.problem):
+            cause = " Such features are collinear, or never differ between choices or their consequences."
         raise InputError(
-            f"{reference.problem} The cause may be features that are collinear, or that never differ between "
-            f"choices or their consequences. To sample without this fit, give each of {_names(model, lost)} a "
+            f"{reference.problem}{cause} To sample without this fit, give each of {_names(model, lost)} a "
             "fixed value or a prior under [parameters]."
         )
     return reference
@@ -149,8 +151,8 @@ def _location_notes(roles: Roles, fixed: Mapping[str, float]) -> list[str]:
                 f"Intercepts are held at {origin} ({values}); the shocks' means vary in their place."
             )
     notes += [
-        f"Choice {model.choices[choice]} has no intercept of its own. The mean of its shock acts as one, "
-        f"which the model's logit lacks; it is reported as {name}."
+        f"Choice {model.choices[choice]!r} has no intercept of its own, so the mean of its shock acts as one "
+        f"and is reported as {name}. The logit fit has no such term: add a constant feature to compare them."
         for name, choice in added_intercepts(model).items()
     ]
     return notes

@@ -15,6 +15,8 @@ from scipy import sparse
 
 from parddc.errors import InputError
 from parddc.models.arrays import suggest
+from parddc.models.selection import at
+from parddc.models.transition_merge import merged
 from parddc.models.transition_prior import TransitionPrior
 
 if TYPE_CHECKING:
@@ -50,25 +52,48 @@ def rebuilt(model: "Model", keywords: Mapping[str, Any]) -> "Model":
         for keyword in keywords.keys() - accepted.keys():
             raise InputError(f"{name} has no keyword {keyword!r}. {suggest(keyword, accepted)}")
     new = {**old, **keywords}
-    current, before, after = model.arguments(), function(**old).arguments(), function(**new).arguments()
+    built_before, built_after = function(**old), function(**new)
+    current, before, after = model.arguments(), built_before.arguments(), built_after.arguments()
     changes = {
         key: value
         for key, value in after.items()
         if key not in ("outcomes", "defaults") and not _same(value, before[key])
     }
+    setting = f"Setting {', '.join(keywords)}"
+    for key in changes.keys() - {"transitions", "transition_prior"}:
+        if not _same(current[key], before[key]):
+            raise InputError(
+                f"{setting} changes `{key}`, but the model's `{key}` is not what {name} returns. "
+                f"Let {name} alone set it, and the same way at every call."
+            )
     if "transitions" in changes:
         changes["transition_prior"] = after["transition_prior"]
-    for key in changes:
-        if key == "transition_prior" or _same(current[key], before[key]):
-            continue
-        if key != "transitions":
-            raise InputError(
-                f"Setting {', '.join(keywords)} changes `{key}`, but the model's `{key}` is not what {name} "
-                f"returns. Let {name} alone set it, and the same way at every call."
-            )
-        logging.getLogger("parddc").info(
-            "With %s set, the transitions are those of %s, not the estimated ones.", ", ".join(keywords), name
-        )
+        if not _same(current["transitions"], before["transitions"]):
+            changes |= _estimates_kept(model, built_before, built_after, setting, name)
     result = model.replace(**changes)
     result.builder = (function, new)
     return result
+
+
+def _estimates_kept(model: "Model", before: "Model", after: "Model", setting: str, name: str) -> dict[str, Any]:
+    """The new transitions of a model whose own are not its function's."""
+    varying = len(model.period_transitions) > 1
+    if (
+        not _same(model.states, after.states)
+        or model.choices != after.choices
+        or (varying and model.horizon != after.horizon)
+    ):
+        raise InputError(
+            f"{setting} changes the states, choices or periods for which the transitions were estimated. "
+            "Keep them as they are."
+        )
+    with at(setting):
+        transitions, prior, overruled = merged(model, before, after)
+    if overruled:
+        logging.getLogger("parddc").warning(
+            "%s changes how %s moves. Where it does, the law in %s takes the place of the estimated one.",
+            setting,
+            ", ".join(overruled),
+            name,
+        )
+    return {"transitions": transitions, "transition_prior": after.transition_prior or prior}
