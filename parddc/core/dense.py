@@ -62,7 +62,7 @@ def assemble(dense: DenseFactors, ccp: Vector) -> None:
         row = dense.matrix[x]
         fill(row, 0.0)
         for d in range(g.n_choices):
-            add(row, -ccp[d * g.stride + x], dense_row(g, 0, d, x))
+            add(row, -ccp[d * g.stride + x], g.weights[dense_row(g, 0, d, x)])
         row[x] += 1.0
         if dense.reference >= 0:
             row[dense.reference] = 1.0

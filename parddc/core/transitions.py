@@ -50,24 +50,24 @@ def spread_sparse(g: Transitions, period: int, v: Vector, q: Vector) -> None:
 
 
 @kernel(inline=True)
-def dense_row(g: Transitions, period: int, choice: int, state: int) -> Vector:
-    """One row of a dense model's beta G."""
+def dense_row(g: Transitions, period: int, choice: int, state: int) -> slice:
+    """Where one row of a dense model's beta G lies. Without reference counts no array can be returned."""
     start = ((min(period, g.periods - 1) * g.n_choices + choice) * g.n_states + state) * g.width
-    return g.weights[start : start + g.width]
+    return slice(start, start + g.width)
 
 
 @kernel
 def expect_dense(g: Transitions, period: int, q: Vector, v: Vector) -> None:
     for d in range(g.n_choices):
         for x in range(g.n_states):
-            v[d * g.stride + x] += dot(dense_row(g, period, d, x), q)
+            v[d * g.stride + x] += dot(g.weights[dense_row(g, period, d, x)], q)
 
 
 @kernel
 def spread_dense(g: Transitions, period: int, v: Vector, q: Vector) -> None:
     for d in range(g.n_choices):
         for x in range(g.n_states):
-            add(q, v[d * g.stride + x], dense_row(g, period, d, x))
+            add(q, v[d * g.stride + x], g.weights[dense_row(g, period, d, x)])
 
 
 @kernel
