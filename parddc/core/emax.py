@@ -31,13 +31,15 @@ def _exponentials(cells: Cells, k: int, start: int, stop: int) -> None:
         for j in range(2, choices):
             top = at_least(top, load(v, (j, x)) - v0 + mu[j - 1])
         top = top * precision - EULER
-        shift = where(load(closed, x) > 0.0, top, at_least(top - _SATURATED, 0.0))
+        # The shift is base - lift, applied in two steps since top - _SATURATED can round to top.
+        base = where(load(closed, x) > 0.0, top, where(top > _SATURATED, top, 0.0))
+        lift = where(top > _SATURATED, _SATURATED, 0.0)
         t = splat(0.0)
         for j in range(1, choices):
-            term = exp((load(v, (j, x)) - v0 + mu[j - 1]) * precision - EULER - shift)
+            term = exp((load(v, (j, x)) - v0 + mu[j - 1]) * precision - EULER - base + lift)
             store(part, (j, x), term)
             t += term
-        store(part, (choices, x), shift)
+        store(part, (choices, x), base - lift)
         store(part, (choices + 1, x), t)
 
 
