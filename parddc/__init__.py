@@ -3,6 +3,9 @@
 Names load on first use, so that `parddc --help` does not wait for NumPy and numba.
 """
 
+import contextlib
+import logging
+import sys
 from importlib import import_module
 from typing import Any
 
@@ -30,6 +33,20 @@ _HOMES = {
     "solve": "parddc.models.solver",
 }
 __all__ = sorted(_HOMES)
+
+
+class _Messages(logging.Handler):
+    """Prints to standard error, unless the program has set up logging of its own."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if not logging.getLogger().handlers:
+            with contextlib.suppress(OSError):  # a closed pipe or a full log must not end a run
+                print(self.format(record), file=sys.stderr, flush=True)
+
+
+logging.getLogger("parddc").addHandler(_Messages())
+if logging.getLogger("parddc").level == logging.NOTSET:
+    logging.getLogger("parddc").setLevel(logging.INFO)
 
 
 def __getattr__(name: str) -> Any:

@@ -4,7 +4,6 @@ Each command is the function `command` of the module of its name. These modules 
 layers inside that function, which keeps `--help` instant.
 """
 
-import logging
 import sys
 from importlib import import_module
 from importlib.util import find_spec
@@ -56,9 +55,6 @@ def _options(
 
 def main() -> None:
     """Run a command. A user's mistake is one message and exit status 2."""
-    messages = logging.getLogger("parddc")
-    messages.addHandler(logging.StreamHandler(sys.stderr))
-    messages.setLevel(logging.INFO)
     try:
         app(prog_name="parddc")
     except (InputError, SolveError) as error:

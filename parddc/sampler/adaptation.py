@@ -66,7 +66,9 @@ def _update_gaps(machinery: Machinery) -> None:
         seen = masses > 0
         gaps = np.ma.array((values[1:] - values[0])[:, seen], mask=~(available[1:] & available[0])[:, seen])
         usual = np.ma.average(gaps, axis=1, weights=masses[seen]).filled(0.0)
-        centres, shares = _typical_gaps(np.where(gaps.mask, usual[:, None], gaps).T, masses[seen], len(match.masses))
+        centres, shares = _typical_gaps(
+            np.where(gaps.mask, usual[:, None], gaps).T, masses[seen], len(match.masses)
+        )
         match.gaps[:], match.masses[:] = 0.0, 0.0
         match.gaps[:, : len(shares)], match.masses[: len(shares)] = centres.T, shares
     sums[:] = 0

@@ -35,7 +35,10 @@ def _prior_moments(target: Target) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance of each kind of coordinate; 0 and 1 for the log weight."""
     tables = [np.array(rows or [[1.0, 0.0, 1.0]]).T for rows in _rows_by_kind(target)]
     means = np.array([weight @ mean for weight, mean, _ in tables])
-    squares = [weight @ ((mean - centre) ** 2 + sd**2) for (weight, mean, sd), centre in zip(tables, means, strict=True)]
+    squares = [
+        weight @ ((mean - centre) ** 2 + sd**2)
+        for (weight, mean, sd), centre in zip(tables, means, strict=True)
+    ]
     return means, np.array(squares)
 
 
@@ -93,12 +96,14 @@ def _hamiltonian(target: Target, chain: Chain) -> hmc.Hamiltonian:
         length=2.0,
         most_steps=30,
         target=0.7,
+        softening=3.0,
+        jitter=1.5,
         momentum=zeros(len(chain.point)),
         steps=zeros(len(chain.point)),
     )
 
 
-def _components(chain: Chain) -> components.Components:
+def _components(target: Target, chain: Chain) -> components.Components:
     prior, shocks = chain.prior, chain.prior.size - 2
     m = np.arange(2, len(prior.constants))
     match = Matching(
@@ -109,9 +114,18 @@ def _components(chain: Chain) -> components.Components:
         shares=zeros(shocks + 1, WIDTH),
         **{name: zeros(shocks + 1) for name in ("solution", "goal", "sums", "step")},
     )
+    # Until warm-up has seen the real gaps, they lie where the prior expects the shocks' thresholds.
+    mean, variance = (moment[-1] for moment in _prior_moments(target))
+    match.gaps[:], match.masses[:] = math.sqrt(variance) * np.linspace(-1, 1, WIDTH) - mean, 1 / WIDTH
     log_betas = np.r_[0.0, 0.0, betaln(prior.concentration / m, prior.concentration * (m - 1) / m)]
     return components.Components(
-        chain=chain, match=match, before=zeros(len(chain.point)), log_betas=log_betas, slack=1.0
+        chain=chain,
+        match=match,
+        before=zeros(len(chain.point)),
+        log_betas=log_betas,
+        slack=1.0,
+        plain=0.1,
+        stretching=0.3,
     )
 
 
@@ -134,7 +148,7 @@ class Machinery:
     def __init__(self, target: Target, settings: Settings, stream: Stream) -> None:
         self.chain, state = _chain(target, _density(target, settings), stream)
         self.hamiltonian = _hamiltonian(target, self.chain)
-        self.components = _components(self.chain)
+        self.components = _components(target, self.chain)
         self.sweep = sweep = Sweep(
             chain=self.chain,
             hamiltonian=self.hamiltonian,
@@ -173,5 +187,8 @@ class Machinery:
             "gaps": self.components.match.gaps,
             "masses": self.components.match.masses,
             "renewal": renewal.tuning,
-            **{name: getattr(self.hamiltonian, name) for name in ("log_step_sizes", "updates", "spreads", "moments")},
+            **{
+                name: getattr(self.hamiltonian, name)
+                for name in ("log_step_sizes", "updates", "spreads", "moments")
+            },
         }

@@ -21,6 +21,8 @@ class Chain(Struct):
     problem: Likelihood
     power: float  # of the likelihood
     adapting: bool
+    soft_scale: float  # scales below this are widened; 0 except along an HMC path
+    softened: bool  # whether that changed the last likelihood
 
     m: int
     loglik: float
@@ -95,6 +97,10 @@ def likelihood_at(chain: Chain, point: Vector, m: int, gradient: bool) -> float:
     for i in range(1, prior.head):
         problem.theta[i - 1] = point[i]
     set_mixture(prior, point, m, cells)
+    soft, chain.softened = chain.soft_scale, False
+    for k in range(m):
+        if cells.scales[k] < soft:
+            cells.scales[k], chain.softened = 0.5 * (soft + cells.scales[k] ** 2 / soft), True
     loglik = problem.evaluate(gradient)
     chain.evaluations += 1
     if math.isnan(loglik):
@@ -109,8 +115,9 @@ def likelihood_at(chain: Chain, point: Vector, m: int, gradient: bool) -> float:
         for k in range(m):
             at = prior.head + k * prior.size
             g[at] += power * cells.weights[k] * (cells.d_weights[k] - mean)
-            g[at + SCALE] += power * cells.scales[k] * cells.d_scales[k]
-            g[0] += power * cells.scales[k] * cells.d_scales[k]
+            d_log_scale = power * min(cells.scales[k], 2.0 * cells.scales[k] - soft) * cells.d_scales[k]
+            g[at + SCALE] += d_log_scale
+            g[0] += d_log_scale
             for j in range(prior.size - LOCATIONS):
                 g[at + LOCATIONS + j] += power * cells.d_locations[k, j]
     return loglik

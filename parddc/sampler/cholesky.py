@@ -9,7 +9,7 @@ from parddc.core.structs import Matrix, Vector
 @kernel
 def factor(a: Matrix, n: int) -> float:
     """Replace the leading n by n block by L, where A = L L'. Return log det L, or NaN if A is not definite."""
-    log_det = 0.0
+    product, log_det = 1.0, 0.0
     for i in range(n):
         for j in range(i + 1):
             rest = a[i, j]
@@ -19,10 +19,12 @@ def factor(a: Matrix, n: int) -> float:
                 a[i, j] = rest / a[j, j]
             elif 1e-10 * abs(a[i, i]) < rest < math.inf:
                 a[i, i] = math.sqrt(rest)
-                log_det += math.log(a[i, i])
+                product *= a[i, i]
+                if not 1e-100 < product < 1e100:
+                    product, log_det = 1.0, log_det + math.log(product)
             else:
                 return math.nan
-    return log_det
+    return log_det + math.log(product)
 
 
 @kernel

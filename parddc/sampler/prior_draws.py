@@ -24,12 +24,18 @@ def prior_draws(target: Target, n: int, seed: int, components: int | None = None
     generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0, 0, 0)))
     prior, model = target.prior, target.model
     most = components or prior.max_components
-    m = np.full(n, most) if components else 1 + generator.choice(most, n, p=np.exp(prior.log_m_probabilities()))
+    m = (
+        np.full(n, most)
+        if components
+        else 1 + generator.choice(most, n, p=np.exp(prior.log_m_probabilities()))
+    )
     unused = np.arange(most) >= m[:, None]
     log_gammas = _log_gammas(generator, np.repeat(prior.concentration / m[:, None], most, axis=1))
     weights = softmax(np.where(unused, -np.inf, log_gammas), axis=1)
     locations = _normals(generator, prior.location, n, most, model.n_choices - 1)
-    scales = np.exp(_normals(generator, prior.log_scale, n, most) + _normals(generator, prior.log_common_scale, n, 1))
+    scales = np.exp(
+        _normals(generator, prior.log_scale, n, most) + _normals(generator, prior.log_common_scale, n, 1)
+    )
     weights[unused] = locations[unused] = scales[unused] = np.nan
     free = np.array([_normals(generator, prior.parameters[name], n) for name in target.free]).reshape(-1, n).T
     probabilities = np.empty((n, 0))

@@ -16,6 +16,8 @@ from parddc.sampler.density import LOCATIONS, SCALE, Density, draw_normals, log_
 from parddc.sampler.matching import Matching, reach_goal, set_goal
 from parddc.sampler.variates import log_add, log_gamma, log_uniform, uniform
 
+_RETURN = 1e-6  # how near the reverse search must come
+
 
 class Components(Struct):
     """`before` is the point with the components in the proposal's order."""
@@ -23,10 +25,10 @@ class Components(Struct):
     chain: Chain
     match: Matching
     before: Vector
-    unknowns: int
+    plain: float  # the share of moves that restore nothing
+    stretching: float  # the share that restore the slope as well as the levels
     slack: float
     log_betas: Vector  # by m: the log of the Beta function of the share that an m-th component takes
-    bias: float
 
 
 @kernel
@@ -48,8 +50,11 @@ def _log_density(prior: Density, point: Vector, k: int, first: int, last: int) -
 def _restore(moves: Components, m: int, involved: int) -> float:
     """Move the proposal's components so that its first m match the point. Return the log Jacobian or NaN."""
     chain, match, prior, y = moves.chain, moves.match, moves.chain.prior, moves.chain.proposal
-    match.unknowns = moves.unknowns
+    shocks = prior.size - LOCATIONS
+    u = uniform(chain.stream)
+    match.unknowns = 0 if u < moves.plain else shocks + (1.0 - u < moves.stretching)
     if match.unknowns == 0:
+        match.solution[shocks] = 1.0
         return 0.0
     set_mixture(prior, chain.point, chain.m, match.cells)
     log_jacobian = set_goal(match)
@@ -59,7 +64,6 @@ def _restore(moves: Components, m: int, involved: int) -> float:
     log_jacobian -= reach_goal(match)
     if math.isnan(log_jacobian):
         return math.nan
-    shocks = prior.size - LOCATIONS
     stretch = match.solution[shocks]
     for k in range(involved):
         _transform(prior, match.solution, y, k)
@@ -76,7 +80,7 @@ def _transform(prior: Density, solution: Vector, point: Vector, k: int) -> None:
 
 @kernel
 def _returns(moves: Components, m: int) -> bool:
-    """Whether the reverse move's search succeeds. Its solution, being unique, is then the inverse map."""
+    """Whether the reverse move's search finds the inverse map."""
     chain, match = moves.chain, moves.match
     if match.unknowns == 0:
         return True
@@ -87,7 +91,13 @@ def _returns(moves: Components, m: int) -> bool:
     if math.isnan(set_goal(match)):
         return False
     set_mixture(chain.prior, moves.before, chain.m, match.cells)
-    return not math.isnan(reach_goal(match))
+    if math.isnan(reach_goal(match)):
+        return False
+    _transform(chain.prior, match.solution, moves.before, 0)
+    for i in range(chain.prior.head + SCALE, chain.prior.head + chain.prior.size):
+        if not abs(moves.before[i] - chain.point[i]) <= _RETURN * (1.0 + abs(chain.point[i])):
+            return False
+    return True
 
 
 @kernel
@@ -157,6 +167,6 @@ def redraw(moves: Components) -> bool:
     _draw(chain, k, first, last)
     log_q = _log_density(prior, y, k, first, last)
     log_jacobian = _restore(moves, m, m + 1)
-    if moves.unknowns and last == LOCATIONS:  # no location was drawn
+    if last == LOCATIONS:  # no location was drawn
         log_jacobian += (prior.size - LOCATIONS) * math.log(abs(moves.match.solution[prior.size - LOCATIONS]))
     return _finish(moves, m, log_jacobian + _log_density(prior, y, m, first, last) - log_q)

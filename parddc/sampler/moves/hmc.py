@@ -1,7 +1,11 @@
 """Hamiltonian Monte Carlo given m, with a diagonal metric that the components share.
 
 Curvature varies widely, since a narrow component makes a stiff posterior, so each path draws its own step
-size and length. In warm-up the step size follows the acceptance rate, and moments are summed for the metric.
+size and length. A component far narrower than a step would still throw the path off, so the path follows a
+posterior in which such scales are widened. Any reversible path that keeps volume is a valid proposal, and
+its end is judged by the exact posterior.
+
+In warm-up the step size follows the acceptance rate, and moments are summed for the metric.
 """
 
 import math
@@ -9,6 +13,7 @@ import math
 from parddc.core.jit import kernel
 from parddc.core.structs import Cube, Matrix, Struct, Vector
 from parddc.sampler.chain import Chain, accept, begin, posterior_with_gradient
+from parddc.sampler.density import LOCATIONS
 from parddc.sampler.variates import normal, uniform
 
 _DIVERGENCE = 1000.0  # the range of the energy along a path
@@ -24,7 +29,9 @@ class Hamiltonian(Struct):
     moments: Cube  # the sums of 1, x, x ** 2 and gradient ** 2
     length: float  # of the mean path, in spreads
     most_steps: int
-    target: float
+    target: float  # of the acceptance rate
+    softening: float  # scales are widened below this many steps of a location
+    jitter: float  # the range of the log step size
     momentum: Vector
     steps: Vector
 
@@ -41,27 +48,41 @@ def _kind(chain: Chain, i: int) -> int:
     return i if i < head else head + (i - head) % chain.prior.size
 
 
-@kernel
-def move(hmc: Hamiltonian) -> bool:
-    """One path."""
-    chain, p, steps = hmc.chain, hmc.momentum, hmc.steps
-    m, x, g = chain.m, chain.proposal, chain.gradient
-    n = chain.prior.head + m * chain.prior.size
-    begin(chain)
-    energy = -posterior_with_gradient(chain, m)
+@kernel(inline=True)
+def _prepare(hmc: Hamiltonian, m: int, n: int) -> int:
+    """Draw the step sizes and the momentum. Return the number of steps."""
+    chain, prior = hmc.chain, hmc.chain.prior
     usual = math.exp(hmc.log_step_sizes[m])
-    hmc.step_size = usual * math.exp(0.5 - 1.5 * uniform(chain.stream) ** 2)
-    planned = 1 + int((0.5 + uniform(chain.stream)) * min(hmc.length / usual, hmc.most_steps))
+    hmc.step_size = usual * math.exp(0.5 - hmc.jitter * uniform(chain.stream) ** 2)
     for i in range(n):
-        kind = _kind(chain, i)
-        p[i] = normal(chain.stream)
+        hmc.momentum[i] = normal(chain.stream)
+        hmc.steps[i] = hmc.step_size * hmc.spreads[m, _kind(chain, i)]
+    chain.soft_scale = math.inf
+    for i in range(prior.head + LOCATIONS, prior.head + prior.size):
+        chain.soft_scale = min(chain.soft_scale, hmc.softening * hmc.steps[i])
+    return 1 + int((0.5 + uniform(chain.stream)) * min(hmc.length / usual, hmc.most_steps))
+
+
+@kernel(inline=True)
+def _follow(hmc: Hamiltonian, m: int, n: int, planned: int) -> float:
+    """Leapfrog from the proposal. Return the change in the softened energy, and set `energy` at the start."""
+    chain, p, steps = hmc.chain, hmc.momentum, hmc.steps
+    x, g = chain.proposal, chain.gradient
+    energy = -posterior_with_gradient(chain, m)
+    for i in range(n):
         energy += 0.5 * p[i] * p[i]
-        steps[i] = hmc.step_size * hmc.spreads[m, kind]
-        if chain.adapting and energy < math.inf:
-            sums = hmc.moments[m, kind]
-            sums[0], sums[1], sums[2], sums[3] = sums[0] + 1, sums[1] + x[i], sums[2] + x[i] ** 2, sums[3] + g[i] ** 2
-    hmc.energy = lowest = highest = energy
     hmc.n_steps, hmc.diverged = 0, not energy < math.inf
+    if hmc.diverged:
+        return math.inf
+    hmc.energy = energy + chain.power * (chain.proposal_loglik - chain.loglik)
+    if chain.adapting:
+        for i in range(n):
+            sums = hmc.moments[m, _kind(chain, i)]
+            sums[0] += 1.0
+            sums[1] += x[i]
+            sums[2] += x[i] ** 2
+            sums[3] += g[i] ** 2
+    lowest = highest = energy
     while hmc.n_steps < planned and not hmc.diverged:
         for i in range(n):
             p[i] += 0.5 * steps[i] * g[i]
@@ -74,13 +95,27 @@ def move(hmc: Hamiltonian) -> bool:
         # The range, unlike the change from the start, is the same for the reversed path.
         lowest, highest = min(lowest, energy), max(highest, energy)
         hmc.diverged = math.isnan(energy) or highest - lowest > _DIVERGENCE
+    return math.inf if hmc.diverged else energy
+
+
+@kernel
+def move(hmc: Hamiltonian) -> bool:
+    """One path."""
+    chain, m = hmc.chain, hmc.chain.m
+    n = chain.prior.head + m * chain.prior.size
+    begin(chain)
+    energy = _follow(hmc, m, n, _prepare(hmc, m, n))
+    chain.soft_scale, loglik = 0.0, chain.proposal_loglik
+    if chain.softened and not hmc.diverged:
+        loglik = chain.log_likelihood(chain.proposal, m, False)
+        energy += chain.power * (chain.proposal_loglik - loglik)
     hmc.acceptance = 0.0 if hmc.diverged else math.exp(min(hmc.energy - energy, 0.0))
     if chain.adapting:
         hmc.updates[m] += 1
         change = (hmc.acceptance - hmc.target) * 2.0 / (hmc.updates[m] + 5.0) ** 0.7
         hmc.log_step_sizes[m] = min(max(hmc.log_step_sizes[m] + change, -20.0), 1.0)
     if uniform(chain.stream) < hmc.acceptance:
-        accept(chain, m, chain.proposal_loglik)
+        accept(chain, m, loglik)
         hmc.energy = energy
         return True
     return False
