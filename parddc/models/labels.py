@@ -44,7 +44,9 @@ def variable_values(name: str, given: Any) -> np.ndarray:
             values = np.array(values.tolist())
     except ValueError:
         values = np.array(None)
-    if values.ndim != 1 or not values.size or values.dtype.kind not in "biufU":
+    # NumPy would turn the numbers among text into text.
+    mixed = values.dtype.kind == "U" and values.ndim == 1 and not all(isinstance(x, str) for x in given)
+    if values.ndim != 1 or not values.size or values.dtype.kind not in "biufU" or mixed:
         raise InputError(f"The state variable {name!r} must be a list of numbers, or a list of text.")
     if values.dtype.kind == "f" and not np.isfinite(values).all():
         raise InputError(f"The state variable {name!r} has a value that is not finite.")

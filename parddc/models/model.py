@@ -21,7 +21,7 @@ from parddc.models import labels
 from parddc.models.arrays import frozen, numbers, shape_error, suggest
 from parddc.models.limits import check_horizon, check_size
 from parddc.models.outcomes import check_outcome
-from parddc.models.rebuilding import rebuilt
+from parddc.models.rebuilding import built, rebuilt
 from parddc.models.transition_matrices import Matrices, by_period, stochastic
 from parddc.models.transition_prior import TransitionPrior
 
@@ -191,6 +191,11 @@ class Model:
     def _set_transitions(self, periods: list[Any], prior: TransitionPrior | None) -> None:
         self.transition_prior = prior
         if prior is not None:
+            if not isinstance(prior, TransitionPrior):
+                raise InputError(
+                    f"transition_prior cannot be {prior!r}. To make transitions unknown, use "
+                    "parddc.estimate_transitions(model, panel, sample=True)."
+                )
             if len(periods) > 1:
                 raise InputError("Transitions that vary by period cannot be unknown. Treat them as known.")
             periods = [prior.fill(periods[0], prior.mean())]
@@ -310,6 +315,11 @@ class Model:
         model = Model(**{**arguments, **changes})
         model.builder = self.builder
         return model
+
+    @staticmethod
+    def from_function(function: Callable[..., "Model"], /, **keywords: Any) -> "Model":
+        """The model `function(**keywords)`, whose keywords `rebuild` and counterfactuals can then change."""
+        return built(function, keywords)
 
     def rebuild(self, **keywords: Any) -> "Model":
         """This model, with what other keywords of the function that built it would change."""

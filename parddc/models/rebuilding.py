@@ -5,9 +5,10 @@ reach its counterfactuals. So the function is called at the old and at the new k
 differs between the two results is changed.
 """
 
+import copy
 import inspect
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -39,20 +40,38 @@ def _same(first: Any, second: Any) -> bool:
     return bool(first == second)
 
 
+def _name(function: Callable[..., Any]) -> str:
+    return getattr(function, "__name__", "the model's function")
+
+
+def built(function: Callable[..., "Model"], keywords: Mapping[str, Any]) -> "Model":
+    """See `Model.from_function`."""
+    from parddc.models.model import Model
+
+    if not callable(function):
+        raise InputError(f"Expected a function that returns a model, not {function!r}. Do not call it.")
+    accepted = inspect.signature(function).parameters
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values()):
+        for keyword in keywords.keys() - accepted.keys():
+            raise InputError(f"{_name(function)} has no keyword {keyword!r}. {suggest(keyword, accepted)}")
+    # The function may write to its arguments, or hand out one model at every call.
+    model = copy.copy(function(**copy.deepcopy(dict(keywords))))
+    if not isinstance(model, Model):
+        raise InputError(f"{_name(function)} must return a parddc.Model, not a {type(model).__name__}.")
+    model.builder = (function, dict(keywords))
+    return model
+
+
 def rebuilt(model: "Model", keywords: Mapping[str, Any]) -> "Model":
     """See `Model.rebuild`."""
     if model.builder is None:
         raise InputError(
-            f"This model was not built by a function, so it has no keywords: {', '.join(keywords)}."
+            f"This model does not know its function, so it has no keywords: {', '.join(keywords)}. "
+            "Make it with parddc.Model.from_function(function)."
         )
     function, old = model.builder
-    name = getattr(function, "__name__", "the model's function")
-    accepted = inspect.signature(function).parameters
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values()):
-        for keyword in keywords.keys() - accepted.keys():
-            raise InputError(f"{name} has no keyword {keyword!r}. {suggest(keyword, accepted)}")
-    new = {**old, **keywords}
-    built_before, built_after = function(**old), function(**new)
+    name, new = _name(function), {**old, **keywords}
+    built_after, built_before = built(function, new), built(function, old)
     current, before, after = model.arguments(), built_before.arguments(), built_after.arguments()
     changes = {
         key: value
@@ -75,7 +94,9 @@ def rebuilt(model: "Model", keywords: Mapping[str, Any]) -> "Model":
     return result
 
 
-def _estimates_kept(model: "Model", before: "Model", after: "Model", setting: str, name: str) -> dict[str, Any]:
+def _estimates_kept(
+    model: "Model", before: "Model", after: "Model", setting: str, name: str
+) -> dict[str, Any]:
     """The new transitions of a model whose own are not its function's."""
     varying = len(model.period_transitions) > 1
     if (

@@ -40,6 +40,27 @@ def _lottery(given: Any, what: str) -> list[tuple[Any, float]]:
     return [(result, chance) for result, chance in pairs if chance]
 
 
+def _next_values(name: str, given: Any) -> list[tuple[Any, float]]:
+    pairs = _lottery(given, name) if isinstance(given, Mapping | list) else [(given, 1.0)]
+    for value, _ in pairs:
+        if not isinstance(value, (str, *_NUMBER)):
+            raise InputError(
+                f"{name} must be one value, or a list of (value, probability) pairs, not {given!r}."
+            )
+    return pairs
+
+
+def _check_arguments(name: str, function: Any, *arguments: str, **keywords: int) -> None:
+    wanted = f"{name} must be a function of ({', '.join(arguments)})"
+    if not callable(function):
+        raise InputError(f"{wanted}, but it is a {type(function).__name__}.")
+    try:
+        inspect.signature(function).bind(*arguments, **keywords)
+    except TypeError:
+        hint = " With a horizon it may take a third argument, named period." * (len(arguments) == 2)
+        raise InputError(f"{wanted}, but it takes {inspect.signature(function)}.{hint}") from None
+
+
 def _next_states(space: "StateSpace", state: Any, moves: Any) -> Iterator[tuple[int, float]]:
     """The states that `moves`, a transition function's result, leads to, with their probabilities."""
     for changes, weight in _lottery(moves, "the moves") if isinstance(moves, list) else [(moves, 1.0)]:
@@ -47,10 +68,7 @@ def _next_states(space: "StateSpace", state: Any, moves: Any) -> Iterator[tuple[
             raise InputError(
                 f"expected next period's values by variable, or {{}} for no change, not {changes!r}."
             )
-        options = [
-            _lottery(value, name) if isinstance(value, Mapping | list) else [(value, 1.0)]
-            for name, value in changes.items()
-        ]
+        options = [_next_values(name, value) for name, value in changes.items()]
         values = state._asdict()
         for combination in itertools.product(*options):
             values.update(zip(changes, (value for value, _ in combination), strict=True))
@@ -70,6 +88,8 @@ class Rules:
     ) -> None:
         self._space, self._horizon = space, check_horizon(horizon)
         self.choices = check_names("choices", choices)
+        if len(self.choices) < 2:
+            raise InputError(f"A model needs two choices or more, but choices is {list(self.choices)}.")
         self._declared = parameters is not None
         self.parameters = [] if parameters is None else list(check_names("parameters", parameters))
         check_size(len(space), len(self.choices), len(self.parameters) or 1, self._horizon)
@@ -79,7 +99,7 @@ class Rules:
             found = np.zeros((self._periods("available", available), *self.available.shape[1:]), dtype=bool)
 
             def keep(cell: tuple[int, int, int], result: Any) -> None:
-                if result not in (True, False):
+                if not isinstance(result, _NUMBER) or result not in (True, False):
                     raise InputError(f"expected True or False, not {result!r}.")
                 found[cell] = result
 
@@ -88,9 +108,8 @@ class Rules:
 
     def _timed(self, name: str, function: Callable[..., Any]) -> bool:
         """Whether `function` takes the period."""
-        if not callable(function):
-            raise InputError(f"{name} must be a function of a state and a choice.")
-        timed = "period" in inspect.signature(function).parameters
+        timed = callable(function) and "period" in inspect.signature(function).parameters
+        _check_arguments(name, function, "state", "choice", **({"period": 0} if timed else {}))
         if timed and self._horizon is None:
             raise InputError(f"{name} takes a period, but the model has no horizon. Give one.")
         return timed
@@ -125,8 +144,7 @@ class Rules:
         return result.items()
 
     def _terminal(self, terminal: Callable[[Any], Any]) -> np.ndarray:
-        if not callable(terminal):
-            raise InputError("terminal must be a function of a state.")
+        _check_arguments("terminal", terminal, "state")
         results = [terminal(state) for state in self._states]
         if all(isinstance(result, _NUMBER) for result in results):
             return np.array(results, dtype=float)

@@ -15,6 +15,8 @@ from parddc.models.limits import check_size
 from parddc.models.model import Model
 from parddc.models.state_rules import Rules
 
+_OPTIONS = ("known", "outcomes", "defaults")
+
 
 class StateSpace:
     """Every combination of the variables' values, or those for which `where(state)` is true.
@@ -26,6 +28,8 @@ class StateSpace:
     def __init__(self, *, where: Callable[[Any], bool] | None = None, **variables: Any) -> None:
         if not variables:
             raise InputError("StateSpace needs a state variable, as in StateSpace(age=range(50, 70)).")
+        if where is not None and not callable(where):
+            raise InputError("StateSpace: where must be a function of a state. It cannot name a variable.")
         for name, values in variables.items():
             if not name.isidentifier() or keyword.iskeyword(name) or name.startswith("_"):
                 raise InputError(f"StateSpace: {name!r} cannot name a variable. Use a plain Python name.")
@@ -127,6 +131,9 @@ class StateSpace:
                 features by parameter.
             options: `known`, `outcomes` and `defaults`, as for `Model`.
         """
+        for name in options.keys() - _OPTIONS:
+            known = (*_OPTIONS, "parameters", "available", "horizon", "terminal")
+            raise InputError(f"StateSpace.model has no argument {name!r}. {suggest(name, known)}")
         rules = Rules(self, choices, parameters, horizon, available)
         features, last = rules.payoffs(payoff, terminal)
         return Model(

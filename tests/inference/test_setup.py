@@ -30,7 +30,10 @@ def with_features(matrix, names=None):
 
 
 def test_the_intercept_and_the_clearest_coefficient_are_held_at_their_logit_estimates():
-    for theta, held, free in [([0.8, 3, 0.2], "profit", "entry_cost"), ([0.01, 0, 2], "entry_cost", "profit")]:
+    for theta, held, free in [
+        ([0.8, 3, 0.2], "profit", "entry_cost"),
+        ([0.01, 0, 2], "entry_cost", "profit"),
+    ]:
         target, notes = settled(theta=theta)
         truth = dict(zip(ENTRY.parameters, theta, strict=True))
         assert target.fixed == pytest.approx({name: truth[name] for name in (held, "fixed_cost")}, abs=1e-7)
@@ -75,7 +78,9 @@ def test_other_units_for_the_features_leave_the_prior_of_behaviour_unchanged(par
     units = np.array(units)
     stated = "income" in parameters
     units[0] = abs(units[0]) if stated else units[0]  # its sign is then the user's claim
-    model = RETIREMENT.replace(features=RETIREMENT.features * units, terminal=RETIREMENT.terminal_features * units)
+    model = RETIREMENT.replace(
+        features=RETIREMENT.features * units, terminal=RETIREMENT.terminal_features * units
+    )
     counts = population([2, 0.9, 1.8, 1], RETIREMENT, 5)
 
     def behaviour(model, signs):

@@ -55,7 +55,9 @@ def test_the_logit_is_a_sum_of_exponentials_period_by_period_even_undiscounted()
 
 @pytest.mark.parametrize("shocks", SHOCKS)
 def test_a_long_horizon_begins_like_an_infinite_one(shocks):
-    endless, long = (parddc.solve(small_model().replace(horizon=h), THETA, SHOCKS[shocks]) for h in (None, 300))
+    endless, long = (
+        parddc.solve(small_model().replace(horizon=h), THETA, SHOCKS[shocks]) for h in (None, 300)
+    )
     assert long.ccp[0] == pytest.approx(endless.ccp, abs=1e-9)
     assert np.abs(long.ccp[-1] - endless.ccp).max() > 0.01
 
@@ -63,7 +65,9 @@ def test_a_long_horizon_begins_like_an_infinite_one(shocks):
 def test_sparse_transitions_can_vary_by_period():
     model = varying("none")
     given = [[sparse.csc_matrix(matrix) for matrix in dense(model, t)] for t in range(HORIZON)]
-    assert np.array_equal(parddc.solve(model.replace(transitions=given), THETA).ccp, parddc.solve(model, THETA).ccp)
+    assert np.array_equal(
+        parddc.solve(model.replace(transitions=given), THETA).ccp, parddc.solve(model, THETA).ccp
+    )
 
 
 @pytest.mark.parametrize("terminal", TERMINAL)

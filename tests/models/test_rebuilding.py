@@ -25,8 +25,7 @@ def machine(wearing=1.0, stride=1, high=0.5, tax=0.0, linked=False, levels=4, ho
 def estimated(horizon=None, **keys):
     """The machine with the law of its price estimated, and the chance of a high price that was found."""
     panel = parddc.simulate(machine(high=0.8), [0.3, 1], units=40, periods=5)
-    model = machine(horizon=horizon)
-    model.builder = (machine, {"horizon": horizon})
+    model = parddc.Model.from_function(machine, horizon=horizon)
     model = parddc.estimate_transitions(model, panel, variables=["price"], given=[], **keys)
     high = dense(model)[1, 0, 1]
     assert 0.7 < high < 0.9
@@ -79,3 +78,16 @@ def test_a_keyword_never_undoes_a_change_made_after_building():
     model = parddc.gilleskie()
     with pytest.raises(InputError, match="changes `features`"):
         model.replace(features=2 * model.features).rebuild(visit_cost=0)
+
+
+def test_a_model_has_keywords_only_if_it_knows_its_function():
+    with pytest.raises(InputError, match="from_function"):
+        machine().rebuild(tax=1)
+    with pytest.raises(InputError, match="Do not call it"):
+        parddc.Model.from_function(machine())
+    with pytest.raises(InputError, match=r"must return a parddc\.Model"):
+        parddc.Model.from_function(lambda: None)
+    changed = parddc.Model.from_function(machine, stride=2).rebuild(tax=1).rebuild(high=0.1)
+    expected = machine(stride=2, tax=1, high=0.1)
+    assert np.array_equal(dense(changed), dense(expected))
+    assert np.array_equal(changed.features, expected.features)

@@ -35,7 +35,9 @@ def test_choices_are_those_of_agents_who_draw_their_shocks():
     shocks = random_mixture(rng)
     component = rng.choice(3, n, p=shocks.weights)
     noise = shocks.scales[component, None] * rng.gumbel(-np.euler_gamma, size=(n, 2))
-    best = (model.features[0] @ THETA + np.c_[np.zeros(n), shocks.locations[component] + noise]).argmax(axis=1)
+    best = (model.features[0] @ THETA + np.c_[np.zeros(n), shocks.locations[component] + noise]).argmax(
+        axis=1
+    )
     panel = parddc.simulate(model, THETA, shocks, units=n, periods=1)
     assert stats.chi2_contingency([np.bincount(best), np.bincount(panel["choice"])]).pvalue > 1e-4
 
@@ -43,7 +45,10 @@ def test_choices_are_those_of_agents_who_draw_their_shocks():
 def test_units_begin_in_the_states_and_proportions_asked_for():
     panel = parddc.simulate(small_model(), THETA, units=9000, periods=1, start={"place": 1}, weights=[1, 3])
     assert fit(np.bincount(panel["state"], minlength=6), np.array([0, 0, 0.25, 0.75, 0, 0])) > 1e-4
-    assert set(zip(panel["state"], panel["place"], panel["mood"], strict=True)) == {(2, 1, "low"), (3, 1, "high")}
+    assert set(zip(panel["state"], panel["place"], panel["mood"], strict=True)) == {
+        (2, 1, "low"),
+        (3, 1, "high"),
+    }
 
 
 def test_the_seed_decides_the_panel():
