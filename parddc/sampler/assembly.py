@@ -156,7 +156,7 @@ class Machinery:
             fixed_m=settings.components or 0,
             inverse_temperature=1.0,
             warmup=settings.warmup,
-            annealing=settings.warmup // 8,
+            annealing=settings.warmup // 8 if settings.rungs == 1 else 0,  # swaps need the stated powers
             first_power=min(1.0, 10 / max(target.counts.sum(), 1.0)),
             hmc=partial(hmc.move, self.hamiltonian),
             tallies=zeros(len(MOVES), 2),

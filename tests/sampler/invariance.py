@@ -1,0 +1,198 @@
+"""The harness that every move must pass.
+
+A draw from the prior, with data simulated from it, is an exact draw from the posterior given those data.
+A valid move keeps it one, so no function of draw and data changes its mean (Geweke, 2004). Each trial starts
+afresh, which makes the changes independent and their z-scores exact, however slowly the move mixes.
+With no data this checks that the move keeps the prior. Draws and probabilities here come from NumPy and the
+batch solver, not from the sampler's kernels.
+"""
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from parddc.core.lanes import padded
+from parddc.models.mixture import Draws
+from parddc.models.model import Model
+from parddc.models.solver import Solver
+from parddc.models.transition_prior import TransitionPrior
+from parddc.sampler.chain import likelihood_at, set_transitions
+from parddc.sampler.prior import Prior
+from parddc.sampler.replica import Replica
+from parddc.sampler.settings import Settings
+from parddc.sampler.sweep import MOVES
+from parddc.sampler.target import Target
+
+# One valid statistic in 150,000 goes past this, and the whole suite looks at about 500.
+LIMIT = 4.5
+_POOL = 40_000  # prior draws from which tempered replicas are resampled
+
+
+def small_target(choices=3, *, horizon=None, unknown=False, visits=5):
+    """Four states, two free parameters, two-mode priors, and `visits` observed choices in each state."""
+    generator = np.random.default_rng(choices)
+    transitions = generator.dirichlet(np.full(4, 0.7), size=(choices, 4))
+    features = generator.normal(size=(4, choices, 3))
+    available = np.ones((4, choices), dtype=bool)
+    if choices > 2:
+        available[0, 0] = available[1, 2] = False
+    rows = np.repeat([0, 1], 4), np.repeat([2, 3], 4), np.tile(range(4), 2), range(8)
+    unknown = TransitionPrior(np.tile([0.5, 1, 0.7, 0.4], 2), [0, 4, 8], *rows) if unknown else None
+    model = Model(transitions, features, 0.9, available=available, horizon=horizon, transition_prior=unknown)
+    prior = Prior(
+        location=[[0.6, -0.5, 0.8], [0.4, 1.0, 1.2]],
+        log_scale=[[0.7, 0.0, 0.6], [0.3, -2.0, 0.7]],
+        log_common_scale=[[1, 0.1, 0.3]],
+        concentration=3.0,
+        m_rate=0.3,
+        m_power=1.0,
+        max_components=4,
+        parameters={"theta1": [[1, 0.3, 0.6]], "theta2": [[0.5, -0.5, 0.4], [0.5, 0.4, 0.3]]},
+    )
+    ccp = Solver(model).solve_many(Draws.of([0.7, 0.3, 0.0], None, choices)).ccp[0]
+    return Target(model, visits * ccp, prior, {"theta0": 0.7})
+
+
+def tuned(target, *, only=None, chain=0, rung=0, **settings):
+    """A replica past its warm-up. With `only`, a sweep is then one try of that move."""
+    replica = Replica(target, Settings(warmup=100, **settings), chain, rung)
+    replica.advance(100)
+    if only:
+        replica.machinery.sweep.repeats[:] = [name == only for name in MOVES]
+    return replica
+
+
+def _normals(generator, rows, *shape):
+    weights, means, sds = np.array(rows).T
+    which = generator.choice(len(weights), size=shape, p=weights)
+    return generator.normal(means[which], sds[which])
+
+
+class Points:
+    """Many states of a chain, in the sampler's coordinates."""
+
+    def __init__(self, target, m, points, log_gammas):
+        self.m, self.points, self.log_gammas = m, points, log_gammas
+        head, model = 1 + len(target.free), target.model
+        parts = points[:, head:].reshape(len(m), -1, model.n_choices + 1)
+        used = np.arange(parts.shape[1]) < m[:, None]
+        self._parts = parts = np.where(used[..., None], parts, np.nan)
+        log_weights = np.where(used, parts[..., 0], -np.inf)
+        self._log_total = logsumexp(log_weights, axis=1)
+        groups = [] if model.transition_prior is None else model.transition_prior.groups[1:-1]
+        shares = [
+            softmax(part, axis=1) if part.size else part for part in np.split(log_gammas, groups, axis=1)
+        ]
+        self.draws = Draws(
+            target.theta(points[:, 1:head]),
+            np.exp(parts[..., 0] - self._log_total[:, None]),
+            parts[..., 2:],
+            np.exp(points[:, :1] + parts[..., 1]),
+            np.hstack(shares),
+        )
+        self.ccp = Solver(model).solve_many(self.draws).ccp.reshape(len(m), -1)
+        self.log_ccp = np.log(np.maximum(self.ccp, 1e-300))
+
+    @classmethod
+    def from_prior(cls, target, n, generator, components=None):
+        prior, model = target.prior, target.model
+        most = components or prior.max_components
+        sizes = np.arange(1, most + 1)
+        m = generator.choice(sizes, n, p=softmax(-prior.m_rate * sizes * np.log(sizes) ** prior.m_power))
+        m = np.full(n, components) if components else m
+        heads = [prior.log_common_scale, *(prior.parameters[name] for name in target.free)]
+        parts = [
+            np.log(generator.gamma(prior.concentration / m[:, None, None], size=(n, most, 1))),
+            _normals(generator, prior.log_scale, n, most, 1),
+            _normals(generator, prior.location, n, most, model.n_choices - 1),
+        ]
+        columns = [
+            *(_normals(generator, rows, n, 1) for rows in heads),
+            np.concatenate(parts, 2).reshape(n, -1),
+        ]
+        shapes = [] if model.transition_prior is None else model.transition_prior.concentration
+        return cls(target, m, np.hstack(columns), np.log(generator.gamma(shapes, size=(n, len(shapes)))))
+
+    def statistics(self, counts):
+        """Functions of each state and its data that do not depend on the components' labels."""
+        draws, parts = self.draws, self._parts
+        loglik = (counts * self.log_ccp).sum(axis=1)
+        log_scales, locations = parts[..., 1], parts[..., 2:]
+        values = {
+            "m": self.m,
+            "m is 1": self.m == 1,
+            "m is the cap": self.m == parts.shape[1],
+            "loglik": loglik,
+            "log total weight": self._log_total,
+            "squared weights": np.nansum(draws.weights**2, axis=1),
+            "log weights": np.nanmean(np.log(draws.weights), axis=1),
+            "log scale": np.nanmean(log_scales, axis=1),
+            "squared log scale": np.nanmean(log_scales**2, axis=1),
+            "weighted log scale": np.nansum(draws.weights * log_scales, axis=1),
+            "least log scale": np.nanmin(log_scales, axis=1),
+            "location": np.nanmean(locations, axis=(1, 2)),
+            "squared location": np.nanmean(locations**2, axis=(1, 2)),
+            "weighted location": np.nansum(draws.weights * locations[..., 0], axis=1),
+            "location times log scale": np.nanmean(locations[..., 0] * log_scales, axis=1),
+        }
+        for i in range(self.points.shape[1] - parts[0].size):
+            values |= {f"head {i}": self.points[:, i], f"squared head {i}": self.points[:, i] ** 2}
+        for i, p in enumerate(draws.transition_probabilities.T[::3]):
+            values |= {f"transition {i}": p, f"squared transition {i}": p**2}
+        return {name: np.asarray(value, dtype=float) for name, value in values.items()}
+
+
+def _place(replica, model, points, row, counts):
+    """Give the replica these counts, and put it at one of the points."""
+    chain, m = replica.machinery.chain, int(points.m[row])
+    cells = chain.problem.cells.counts.reshape(model.n_choices, -1, padded(model.n_states))
+    cells[..., : model.n_states] = counts.reshape(-1, model.n_states, model.n_choices).transpose(2, 0, 1)
+    chain.point[: points.points.shape[1]] = points.points[row]
+    chain.log_gammas[:] = points.log_gammas[row]
+    set_transitions(chain, chain.log_gammas)
+    loglik = likelihood_at(chain, chain.point, m, False)
+    assert abs(loglik - counts @ points.log_ccp[row]) < 1e-4 or loglik < -600
+    chain.start[:] = chain.problem.relative
+    replica.state[:2] = m, loglik
+
+
+def drift(target, replicas, step, *, trials, seed=0, components=None):
+    """The z-score of each statistic's mean change over `step()`, which moves the replicas.
+
+    The first replica is untempered. Any others start from a large pool of prior draws, resampled by their
+    tempered likelihood. Each data set has as many choices in each state as the target's.
+    """
+    generator, model = np.random.default_rng(seed), target.model
+    truths = Points.from_prior(target, trials, generator, components)
+    visits = np.rint(target.counts.sum(axis=-1)).astype(int)
+    ccp = truths.ccp.reshape(trials, *model.shape)
+    counts = generator.multinomial(visits, ccp / ccp.sum(-1, keepdims=True)).reshape(trials, -1).astype(float)
+    starts = [truths]
+    pool = Points.from_prior(target, _POOL, generator, components) if replicas[1:] else None
+    for replica in replicas[1:]:
+        masses = (np.exp(replica.inverse_temperature * (pool.log_ccp @ y)).cumsum() for y in counts)
+        rows = [mass.searchsorted(generator.random() * mass[-1]) for mass in masses]
+        starts.append(Points(target, pool.m[rows], pool.points[rows], pool.log_gammas[rows]))
+    ends = [(start.m.copy(), start.points.copy(), start.log_gammas.copy()) for start in starts]
+    for trial in range(trials):
+        for replica, start in zip(replicas, starts, strict=True):
+            _place(replica, model, start, trial, counts[trial])
+        step()
+        for replica, (m, points, log_gammas) in zip(replicas, ends, strict=True):
+            chain = replica.machinery.chain
+            m[trial], log_gammas[trial] = replica.m, chain.log_gammas
+            points[trial] = chain.point[: points.shape[1]]
+    scores = {}
+    for rung, (start, end) in enumerate(zip(starts, ends, strict=True)):
+        moved = (start.points != end[1]).any(axis=1) | (start.log_gammas != end[2]).any(axis=1)
+        assert moved.mean() > 0.3, f"rung {rung} moved in only {moved.mean():.0%} of the trials"
+        before, after = start.statistics(counts), Points(target, *end).statistics(counts)
+        for name in before:
+            change = after[name] - before[name]
+            if change.std() > 1e-9:
+                scores[f"{name}, rung {rung}"] = float(change.mean() / change.std(ddof=1) * trials**0.5)
+    return scores
+
+
+def failures(scores):
+    """The statistics that a valid move would not have shifted so far."""
+    return {name: round(z, 1) for name, z in scores.items() if not abs(z) < LIMIT}
