@@ -8,10 +8,11 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from parddc.inference.credible_sets import check_request
 from parddc.inference.diagnose import diagnose
 from parddc.inference.new_questions import evaluate
 from parddc.inference.posterior import Posterior
-from parddc.inference.summary import check_level, summarise
+from parddc.inference.summary import summarise
 from parddc.io.folder import RunFolder
 from parddc.report.diagnosis import Diagnosis
 from parddc.report.summary import Summary
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from xarray import DataTree
 
     from parddc.models.model import Model
+    from parddc.report.figures.catalogue import Figures
 
 
 class Run:
@@ -28,6 +30,7 @@ class Run:
     def __init__(self, folder: RunFolder) -> None:
         self._folder = folder
         self._posterior = Posterior(folder)
+        self._summaries: dict[tuple[float, int], Summary] = {}
 
     def __repr__(self) -> str:
         return f"<Run at {str(self.path)!r}>"
@@ -50,18 +53,58 @@ class Run:
     @cached_property
     def draws(self) -> DataTree:
         """The groups posterior, sample_stats and prior, and tempering if there were rungs."""
-        return self._folder.tree()
+        return self._folder.tree().load()  # read now: a temporary folder goes when this object does
 
     def summary(self, level: float = 0.95, *, effort: int = 1) -> Summary:
         """Estimates, intervals and credible sets at `level`, with convergence diagnostics.
 
         `effort` multiplies the search for the likelihood set's endpoints.
         """
-        return Summary(summarise(self._posterior, level, effort))
+        check_request(level, effort)
+        if (level, effort) not in self._summaries:
+            self._summaries[level, effort] = Summary(summarise(self._posterior, level, effort))
+        return self._summaries[level, effort]
 
     def diagnose(self) -> Diagnosis:
         """Whether the run can be trusted, and what to do if not."""
         return Diagnosis(diagnose(self._posterior.evidence))
+
+    @property
+    def figures(self) -> Figures:
+        """The report's figures, one method each, as in `run.figures.shocks().savefig("shocks.pdf")`."""
+        from parddc.report.figures.catalogue import Figures
+
+        return Figures(self._posterior, self.summary)
+
+    def report(
+        self,
+        out: str | PathLike[str] | None = None,
+        *,
+        level: float = 0.95,
+        pdf: str | PathLike[str] | None = None,
+    ) -> Path:
+        """Write one self-contained page, by default report.html in the run's folder, and return its path.
+
+        With `pdf`, each figure is also saved in that folder. Only an earlier report's files are replaced.
+        """
+        from parddc.report.page import write_report
+
+        path = self.path / "report.html" if out is None else Path(out).expanduser()
+        folder = None if pdf is None else Path(pdf).expanduser()
+        write_report(self._posterior, self.summary, level, path, folder)
+        return path
+
+    def export(
+        self, out: str | PathLike[str] | None = None, *, format: str | None = None, prior: bool = False
+    ) -> Path:
+        """Write the draws to a new file, by default in the run's folder, and return its path.
+
+        `format` is "netcdf", "csv" or "mat"; by default the ending of `out` decides. A CSV file holds the
+        posterior's draws or, with `prior`, the prior's. The other formats hold both.
+        """
+        from parddc.report.export import export
+
+        return export(self._posterior, None if out is None else Path(out).expanduser(), format, prior)
 
     def counterfactual(
         self,
@@ -77,7 +120,7 @@ class Run:
         `counterfactuals` is a dictionary by name, or the path of a specification. `model` supplies what a
         folder cannot hold: outcomes written in Python, and the function whose keywords are to change.
         """
-        check_level(level)
+        check_request(level, effort)
         quantities, values = evaluate(self._folder, outcomes, counterfactuals, model)
         return Summary(summarise(self._posterior.answering(quantities, values), level, effort))
 

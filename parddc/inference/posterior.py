@@ -40,10 +40,10 @@ class Posterior:
         return scalar_draws(tree), {name: draws.ravel() for name, draws in prior.items()}, statistics
 
     @cached_property
-    def values(self) -> dict[str, np.ndarray]:
-        """Each quantity's draws (chain, draw), in the order of the summary."""
-        stored, questions = self._stored[0], self.folder.questions
-        outcomes = [
+    def outcomes(self) -> list[str]:
+        """The names of the stored outcomes, each followed by its counterfactual values and their changes."""
+        questions = self.folder.questions
+        return [
             name
             for outcome in questions.outcomes
             for name in (
@@ -51,8 +51,18 @@ class Posterior:
                 *(f"{s}.{outcome}{end}" for s in questions.scenarios for end in ("", ".change")),
             )
         ]
-        names = [name for name in stored if name not in outcomes] + outcomes
-        return {name: stored[name] for name in names}
+
+    @cached_property
+    def parameters(self) -> list[str]:
+        """The names of the payoff parameters, and of any intercepts that the shocks add."""
+        others = {"m", "loglik", "scale", *self.outcomes}
+        return [name for name in self._stored[0] if name not in others]
+
+    @cached_property
+    def values(self) -> dict[str, np.ndarray]:
+        """Each quantity's draws (chain, draw), in the order of the summary."""
+        names = ("m", "loglik", "scale", *self.parameters, *self.outcomes)
+        return {name: self._stored[0][name] for name in names}
 
     @cached_property
     def prior(self) -> dict[str, np.ndarray]:

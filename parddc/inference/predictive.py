@@ -16,6 +16,7 @@ from scipy.special import rel_entr
 
 from parddc.errors import InputError
 from parddc.io.folder import RunFolder
+from parddc.models.mixture import Draws
 from parddc.models.model import Model
 from parddc.models.solver import Solver
 
@@ -59,6 +60,13 @@ class PredictiveCheck:
 def spaced_rows(total: int, most: int) -> np.ndarray:
     """At most `most` evenly spaced indices below `total`."""
     return np.unique(np.linspace(0, total - 1, min(total, most)).round().astype(int))
+
+
+def thinned_draws(folder: RunFolder, most: int) -> Draws:
+    """At most `most` draws, evenly spread over the chains and along each. One chain is read at a time."""
+    chains, rows = np.divmod(spaced_rows(folder.n_chains * folder.n_draws, most), folder.n_draws)
+    parts = [folder.draws(int(chain)).take(rows[chains == chain]) for chain in np.unique(chains)]
+    return Draws(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _groups(values: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, list[str], np.ndarray | None]:
@@ -154,9 +162,8 @@ def predictive_check(folder: RunFolder, level: float) -> PredictiveCheck | None:
     rows = informative_states(model, counts)
     if not folder.n_draws or not rows.size:
         return None
-    draws = folder.draws()
-    wanted = int(np.clip(CELLS_KEPT // counts.size, 100, 1000))
-    chosen = spaced_rows(len(draws.theta), wanted)
+    draws = thinned_draws(folder, int(np.clip(CELLS_KEPT // counts.size, 100, 1000)))
+    chosen = np.arange(len(draws.theta))
     solver, kept = Solver(model), []
     for block in np.array_split(chosen, min(len(chosen), 1 + len(chosen) * counts.size // CELLS_AT_ONCE)):
         solutions = solver.solve_many(draws.take(block))

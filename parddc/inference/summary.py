@@ -1,7 +1,6 @@
 """The numbers of a summary, as the dictionary that `parddc summary --format json` prints."""
 
 from math import nan
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,6 @@ from parddc.errors import InputError, SolveError
 from parddc.inference.credible_sets import credible_sets
 from parddc.inference.mle import run_logit
 from parddc.inference.posterior import Posterior
-
-
-def check_level(level: float) -> None:
-    """Refuse a level that is not a probability."""
-    if isinstance(level, bool) or not isinstance(level, Real) or not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, but it is {level!r}.")
 
 
 def hpd(values: np.ndarray, level: float) -> list[float] | None:

@@ -173,12 +173,14 @@ def tables(summary: Mapping[str, Any], narrow: bool = False) -> dict[str, Table]
     return {name: table for name, table in found.items() if table.rows and summary["draws"]}
 
 
-def headline(summary: Mapping[str, Any]) -> str:
-    """How long the run is, and whether it has converged."""
+def headline(summary: Mapping[str, Any], advice: bool = True) -> str:
+    """How long the run is and, with `advice`, whether it has converged."""
     if not summary["draws"]:
         return "The run has no draws yet. It is still warming up, or it stopped and needs --resume."
     size = f"{counted(summary['chains'], 'chain')} of {counted(summary['draws'], 'draw')}"
     size += "." if summary["finished"] else " so far; the run has not finished."
+    if not advice:
+        return size
     verdicts = {q["verdict"] for q in summary["quantities"].values()}
     if verdicts & {"stuck", "unmixed"}:
         return f"{size} NOT CONVERGED: do not rely on these numbers. `parddc diagnose` says what to do."

@@ -1,0 +1,27 @@
+"""`parddc export`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from parddc.cli.summary import RunArgument
+
+
+def command(
+    run: RunArgument,
+    out: Annotated[
+        Path | None,
+        typer.Option(help="A new file. [default: RUN/draws.nc, .csv or .mat]", metavar="FILE"),
+    ] = None,
+    format: Annotated[
+        str | None, typer.Option(help="netcdf, csv or mat. [default: by the ending of FILE, or netcdf]")
+    ] = None,
+    prior: Annotated[
+        bool, typer.Option("--prior", help="Put the prior's draws in the CSV file. Other formats hold both.")
+    ] = False,
+) -> None:
+    """Write a run's draws for ArviZ, R, Stata or MATLAB, and print the file's path."""
+    from parddc.run import open_run
+
+    print(open_run(run).export(out, format=format, prior=prior))

@@ -1,0 +1,133 @@
+"""A run's draws in the formats that other programs read. docs/results.md describes each file."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parddc import __version__
+from parddc.errors import InputError
+from parddc.inference.posterior import Posterior
+from parddc.io.folder import RAW_NAMES
+from parddc.io.new_files import new_file, refuse_existing
+from parddc.report.escape import for_csv
+from parddc.report.tables import check_format
+
+ENDINGS = {"netcdf": ".nc", "csv": ".csv", "mat": ".mat"}
+MAT_BYTES = 2**31  # what one variable of a MAT file may hold
+
+
+def _netcdf(posterior: Posterior, path: Path) -> None:
+    import xarray
+
+    folder = posterior.folder
+    model = folder.target.model
+    groups = {name: node.to_dataset().drop_encoding() for name, node in folder.tree().children.items()}
+    axes = ("period", "state", "choice")[-len(model.shape) :]
+    labels = {axis: np.arange(size) for axis, size in zip(axes, model.shape, strict=True)}
+    groups["observed_data"] = xarray.Dataset(
+        {"counts": (axes, folder.target.counts)}, labels | {"choice": list(model.choices)}
+    )
+    for name, group in groups.items():
+        # NetCDF has no type for NumPy's own strings.
+        words = {axis: group[axis].astype(object) for axis in group.coords if group[axis].dtype.kind in "TU"}
+        groups[name] = group.assign_coords(words).assign_attrs(
+            inference_library="parddc", inference_library_version=__version__
+        )
+    # Built in memory, since the HDF5 library does not survive a full disk.
+    path.write_bytes(xarray.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf"))
+
+
+def _csv(values: Mapping[str, np.ndarray], path: Path) -> None:
+    import pandas
+
+    shape = values["m"].shape
+    # A quantity may itself be called "draw".
+    dot = "." * bool({"chain", "draw"} & values.keys())
+    header = [f"{dot}chain", f"{dot}draw", *map(for_csv, values)]
+    with path.open("w", encoding="utf-8", newline="") as file:
+        for chain in range(shape[0]):
+            columns = [chain, np.arange(shape[1]), *(draws[chain] for draws in values.values())]
+            pandas.DataFrame(dict(enumerate(columns))).to_csv(
+                file, header=False if chain else header, index=False, lineterminator="\n"
+            )
+
+
+def _cells(names: Sequence[str]) -> np.ndarray:
+    return np.array(names, dtype=object)[None]
+
+
+def _mat(posterior: Posterior, path: Path) -> None:
+    from scipy.io import savemat
+
+    folder, values = posterior.folder, posterior.values
+    model, count = folder.target.model, folder.n_chains * folder.n_draws
+    widths = (len(values), sum(part.size for part in folder.draws(0, slice(1))))
+    if (size := 8 * count * max(widths)) >= MAT_BYTES:
+        raise InputError(
+            f"The draws take {size / 1e9:.1f} GB, but a MAT file holds at most 2 GB in one variable. "
+            "Export to NetCDF, which MATLAB reads with ncread."
+        )
+    absent = np.full(len(posterior.prior.get("m", ())), np.nan)
+    statistics = folder.block(groups=("sample_stats",))
+    contents: dict[str, Any] = {
+        "names": _cells(list(values)),
+        "draws": np.column_stack([draws.ravel() for draws in values.values()]),
+        "chain": np.repeat(np.arange(folder.n_chains, dtype=float), folder.n_draws),
+        "prior": np.column_stack([posterior.prior.get(name, absent) for name in values]),
+        "sample_stats": {
+            key.partition("/")[2]: part.ravel().astype(float) for key, part in statistics.items()
+        },
+        "raw": {
+            name.removeprefix("raw_"): part
+            for name, part in zip(RAW_NAMES, folder.draws(), strict=True)
+            if part.size
+        },
+        "parameters": _cells(model.parameters),
+        "choices": _cells(model.choices),
+        "counts": folder.target.counts.astype(float),
+    }
+    with path.open("wb") as file:
+        savemat(file, contents, oned_as="column")
+
+
+def _format(out: Path | None, format: str | None) -> str:
+    implied = next((name for name, end in ENDINGS.items() if out and out.suffix.lower() == end), None)
+    if format is None:
+        if out and not implied:
+            raise InputError(f"The name {out} does not say the format. End it in .nc, .csv or .mat.")
+        return implied or "netcdf"
+    check_format(format, list(ENDINGS))
+    if implied not in (None, format):
+        raise InputError(f"The format is {format}, but {out} is named as a {implied} file. Change either.")
+    return format
+
+
+def export(posterior: Posterior, out: Path | None, format: str | None, prior: bool) -> Path:
+    """Write a new file, by default in the run's folder, and return its path."""
+    folder = posterior.folder
+    if out and out.is_dir():
+        raise InputError(f"{out} is a folder. Name a file, such as {out / 'draws.nc'}.")
+    format = _format(out, format)
+    if prior and format != "csv":
+        raise InputError(f"prior is for CSV files alone: a {format} file holds the prior's draws anyway.")
+    if not folder.n_draws or (prior and not posterior.prior):
+        lacking = "no draws of the prior until it finishes" if folder.n_draws else "no draws yet"
+        raise InputError(f"The run at {folder.path} has {lacking}. Wait for it, or resume it.")
+    path = out or folder.path / f"{'prior' if prior else 'draws'}{ENDINGS[format]}"
+    refuse_existing(path)
+    with new_file(path) as temporary:
+        if format == "csv":
+            drawn = {
+                name: posterior.prior[name][None] for name in posterior.values if name in posterior.prior
+            }
+            _csv(drawn if prior else posterior.values, temporary)
+        else:
+            {"netcdf": _netcdf, "mat": _mat}[format](posterior, temporary)
+    if not folder.finished:
+        logging.getLogger("parddc").warning(
+            "The run has not finished. The file has its %s draws a chain so far.", f"{folder.n_draws:,}"
+        )
+    return path

@@ -1,0 +1,156 @@
+"""Every figure of a run, as `Run.figures` offers them."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, wraps
+from typing import Any, ParamSpec
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from parddc.errors import InputError
+from parddc.inference.credible_sets import check_request
+from parddc.inference.curves import curves
+from parddc.inference.identified_set import check_binary, exact_identified_set, plug_in_set
+from parddc.inference.posterior import Posterior
+from parddc.inference.predictive import PredictiveCheck, thinned_draws
+from parddc.models.arrays import suggest
+from parddc.report.figures import chains, identified, marginals, model_fit
+from parddc.report.figures.style import STYLE
+from parddc.report.summary import Summary
+
+MOST_PANELS = 48  # in one figure
+_SHOCK_DRAWS = 4000
+Arguments = ParamSpec("Arguments")
+Names = str | Sequence[str] | None
+
+
+def _styled(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
+    @wraps(draw)
+    def styled(*args: Arguments.args, **keywords: Arguments.kwargs) -> Figure:
+        with matplotlib.rc_context(STYLE):
+            return draw(*args, **keywords)
+
+    return styled
+
+
+def _chosen(names: Names, default: Sequence[str], known: Sequence[str], what: str) -> list[str]:
+    wanted = list(default if names is None else [names] if isinstance(names, str) else names)
+    for name in wanted:
+        if name not in known:
+            raise InputError(f"The run has no {what} {name!r} to draw. {suggest(name, known)}")
+    if not wanted:
+        raise InputError(f"There is no {what} to draw in this figure.")
+    if len(wanted) > MOST_PANELS:
+        raise InputError(
+            f"A figure holds at most {MOST_PANELS} names, not {len(wanted)}. Name those to draw."
+        )
+    return wanted
+
+
+def main_outcomes(posterior: Posterior) -> list[str]:
+    """The outcomes, less those at the points of a curve, which has a figure of its own."""
+    points = {point for curve in posterior.folder.questions.curves.values() for point in curve.points}
+    return [name for name in posterior.outcomes if name.rpartition(".")[0].split(".")[0] not in points]
+
+
+class Figures:
+    """Each method returns a matplotlib figure, which `.savefig("name.pdf")` saves."""
+
+    def __init__(self, posterior: Posterior, summarise: Callable[[float], Summary]) -> None:
+        if not posterior.folder.n_draws:
+            raise InputError(
+                f"The run at {posterior.folder.path} has no draws yet. Wait for it, or resume it."
+            )
+        self._posterior, self._folder = posterior, posterior.folder
+        self._model = posterior.folder.target.model
+        self._summarise = summarise
+
+    def _summary(self, level: float) -> dict[str, Any]:
+        return self._summarise(level).to_dict()
+
+    def _values(self, names: Names, default: Sequence[str], what: str) -> dict[str, np.ndarray]:
+        values = self._posterior.values
+        defined = [name for name, draws in values.items() if np.isfinite(draws).all()]
+        wanted = _chosen(names, [name for name in default if name in defined], defined, what)
+        return {name: values[name] for name in wanted}
+
+    @cached_property
+    def _check(self) -> PredictiveCheck:
+        if self._posterior.predictive is None:
+            raise InputError("The run's data hold no choices, so there is no fit to draw.")
+        return self._posterior.predictive
+
+    @_styled
+    def traces(self, names: Names = None) -> Figure:
+        """Traces and rank plots of the quantities `names`; by default m, loglik and the parameters."""
+        values = self._values(names, ["m", "loglik", *self._posterior.parameters], "quantity")
+        return chains.traces(values, self._posterior.diagnostics)
+
+    @_styled
+    def components(self) -> Figure:
+        """The number of mixture components, m, against its prior."""
+        return marginals.components(self._posterior.values["m"], self._posterior.prior_m)
+
+    @_styled
+    def parameters(self, names: Names = None, level: float = 0.95) -> Figure:
+        """The posterior and prior densities of parameters, with their intervals and credible sets."""
+        values = self._values(names, self._posterior.parameters, "parameter")
+        return marginals.marginals(values, self._posterior.prior, self._summary(level))
+
+    @_styled
+    def outcomes(self, names: Names = None, level: float = 0.95) -> Figure:
+        """The same for outcomes, their counterfactual values and the changes."""
+        values = self._values(names, main_outcomes(self._posterior), "outcome")
+        return marginals.marginals(values, self._posterior.prior, self._summary(level))
+
+    @_styled
+    def curves(self, level: float = 0.95) -> Figure:
+        """Outcomes along the values of one parameter, such as a demand curve."""
+        check_request(level, 1)
+        if not (found := curves(self._folder, level)):
+            raise InputError("The run has no curves: none of its counterfactuals has a list of values.")
+        return marginals.curves(found, level)
+
+    @_styled
+    def shocks(self, level: float = 0.95) -> Figure:
+        """The density and distribution function of each shock, with a band, against the logistic."""
+        check_request(level, 1)
+        return model_fit.shocks(thinned_draws(self._folder, _SHOCK_DRAWS), self._model.choices, level)
+
+    @_styled
+    def fit(self, variables: Names = None) -> Figure:
+        """Observed and fitted choice shares along state variables, with predictive intervals."""
+        known = list(self._check.by_variable)
+        return model_fit.fit(
+            self._check, self._model.choices, _chosen(variables, known, known, "state variable")
+        )
+
+    @_styled
+    def fit_by_state(self) -> Figure:
+        """Observed choice shares against fitted probabilities, one point a state."""
+        return model_fit.fit_by_state(self._check, self._model.choices)
+
+    @_styled
+    def ladder(self) -> Figure:
+        """The temperatures, swap rates and distribution of m on each rung."""
+        if (statistics := self._folder.ladder()) is None:
+            raise InputError("The run has no ladder to draw. Sample with --rungs 2 or more.")
+        return chains.ladder(statistics)
+
+    @_styled
+    def identified_set(self, axes: Sequence[str] | None = None) -> Figure:
+        """Prior and posterior draws of two parameters of a binary model, over its exact identified set."""
+        model, counts = self._model, self._folder.target.counts
+        check_binary(model)
+        if "population" in self._folder.document.get("data", {}):
+            ccp = counts / counts.sum(axis=-1, keepdims=True)
+            found, exact = exact_identified_set(model, ccp, axes), True
+        else:
+            found, exact = plug_in_set(model, counts, axes)
+        logit = {
+            name: (q["logit"] or {}).get("estimate") for name, q in self._summary(0.95)["quantities"].items()
+        }
+        return identified.over_identified_set(
+            found, exact, self._posterior.values, self._posterior.prior, logit
+        )

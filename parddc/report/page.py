@@ -1,0 +1,107 @@
+"""The report: one HTML file that needs no other file, no script and no network."""
+
+import base64
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import tomli_w
+
+from parddc import __version__
+from parddc.errors import InputError, SolveError
+from parddc.inference.credible_sets import check_request
+from parddc.inference.diagnose import diagnose
+from parddc.inference.posterior import Posterior
+from parddc.io.atomic import write_atomically
+from parddc.report.diagnosis import Diagnosis
+from parddc.report.figures.catalogue import Figures
+from parddc.report.figures.style import image
+from parddc.report.sections import Section, sections
+from parddc.report.summary import Summary, headline, tables
+
+MARK = "parddc report"  # in every page and PDF written here, so that a later report may replace them
+_MARKED_WITHIN = 2**16  # bytes from either end
+
+
+def _check_replaceable(path: Path) -> None:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name a file, such as {path / 'report.html'}.")
+    if path.exists():
+        with path.open("rb") as file:
+            ends = file.read(_MARKED_WITHIN)
+            file.seek(max(path.stat().st_size - _MARKED_WITHIN, 0))
+            ends += file.read()
+        if not any(mark.encode() in ends for mark in (f'"generator" content="{MARK}"', f"/Creator ({MARK})")):
+            raise InputError(
+                f"{path} exists and is not from an earlier report, so it is not overwritten. Choose "
+                "another name, or remove it."
+            )
+
+
+def _save(files: dict[Path, bytes | None]) -> None:
+    """Check every path, then write those that have contents."""
+    try:
+        for path in files:
+            _check_replaceable(path)
+        for path, content in files.items():
+            if content is not None:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                write_atomically(path, content)
+    except OSError as error:
+        cause = "a file has its folder's name" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(f"Cannot write {path}: {cause or error}. Choose another place.") from None
+
+
+def _pdf_paths(section: Section, folder: Path | None) -> list[Path]:
+    numbers = [f"-{number}" * (number > 1) for number in range(1, len(section.drawings) + 1)]
+    return [folder / f"{section.name}{number}.pdf" for number in numbers] if folder else []
+
+
+def _drawn(section: Section, pdf: Path | None, files: dict[Path, bytes | None]) -> dict[str, Any]:
+    """A section as the template wants it. Its PDFs are added to `files`."""
+    images, paths = [], _pdf_paths(section, pdf)
+    try:
+        for index, draw in enumerate(section.drawings):
+            figure = draw()
+            svg = image(figure, "svg", dpi=150, metadata={"Date": None})
+            images.append((base64.b64encode(svg).decode(), figure.get_figwidth()))
+            if paths:
+                figure.set_layout_engine("none")  # it has just been laid out
+                files[paths[index]] = image(figure, "pdf", metadata={"Creator": MARK, "CreationDate": None})
+    except (InputError, SolveError) as error:
+        return section._asdict() | {"images": images, "caption": f"This figure cannot be drawn. {error}"}
+    return section._asdict() | {"images": images}
+
+
+def write_report(
+    posterior: Posterior, summarise: Callable[[float], Summary], level: float, out: Path, pdf: Path | None
+) -> None:
+    """Write the page `out` and, in the folder `pdf`, its figures."""
+    check_request(level, 1)
+    folder = posterior.folder
+    parts = list(sections(posterior, Figures(posterior, summarise), level))
+    files: dict[Path, bytes | None] = dict.fromkeys([out, *(p for s in parts for p in _pdf_paths(s, pdf))])
+    _save(files)  # a wrong path is refused before the work, not after it
+
+    summary = summarise(level).to_dict()
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("parddc.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = environment.get_template("page.html.jinja").render(
+        mark=MARK,
+        version=__version__,
+        name=folder.path.resolve().name,
+        headline=headline(summary, advice=False),
+        diagnosis=Diagnosis(diagnose(posterior.evidence)),
+        tables=tables(summary),
+        sections=[_drawn(section, pdf, files) for section in parts],
+        data=folder.data.description,
+        notes=folder.notes,
+        specification=tomli_w.dumps(folder.document),
+    )
+    _save(files | {out: page.encode(errors="replace")})

@@ -1,0 +1,118 @@
+"""Which figures a run's report shows, in which order, and the words under each."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from parddc.inference.posterior import Posterior
+from parddc.report.figures.catalogue import MOST_PANELS, Figures, main_outcomes
+from parddc.report.figures.style import CHAINS
+from parddc.report.summary import level_text
+
+
+class Section(NamedTuple):
+    """`name` is that of the method of `Figures`. Many quantities take several drawings."""
+
+    name: str
+    title: str
+    caption: str
+    drawings: list[Callable[[], Figure]]
+
+
+def _in_parts(
+    name: str, title: str, caption: str, draw: Callable[..., Figure], names: Sequence[str], size: int
+) -> Iterator[Section]:
+    """Drawings of `size` names each, so that each fits on a sheet of paper."""
+    shown = names[:MOST_PANELS]
+    if len(shown) < len(names):
+        caption += (
+            f" These are the first {len(shown)} of {len(names)}; run.figures.{name}(names) draws others."
+        )
+    if shown:
+        parts = [shown[first : first + size] for first in range(0, len(shown), size)]
+        yield Section(name, title, caption, [partial(draw, part) for part in parts])
+
+
+def sections(posterior: Posterior, figures: Figures, level: float) -> Iterator[Section]:
+    """The sections that apply to this run."""
+    folder, model, percent = posterior.folder, posterior.folder.target.model, level_text(level)
+    defined = {name for name, draws in posterior.values.items() if np.isfinite(draws).all()}
+    parameters, outcomes = (
+        [name for name in names if name in defined]
+        for names in (posterior.parameters, main_outcomes(posterior))
+    )
+
+    traced = [
+        "m",
+        "loglik",
+        "scale",
+        *parameters,
+        *(name for name in outcomes if not name.endswith(".change")),
+    ]
+    caption = (
+        "Left, each chain's draws in order. Right, where they rank among the draws of all chains. Chains that "
+        "agree overlap on the left, and are level with the dashed line on the right."
+    )
+    if folder.n_chains > len(CHAINS):
+        caption += f" Of {folder.n_chains} chains, each drawing has the {len(CHAINS)} that agree least."
+    traced = [
+        name for name in traced if name in defined and posterior.diagnostics[name].verdict != "constant"
+    ]
+    yield from _in_parts("traces", "Traces and ranks", caption, figures.traces, traced, 6)
+
+    caption = "More components allow the shocks more shapes. Choices seldom say much about their number."
+    yield Section("components", "Number of components", caption, [figures.components])
+
+    caption = (
+        f"Posterior and prior densities, above the {percent} logit confidence interval, the HPD interval, and "
+        "the two credible sets for the identified set. Dots are the logit estimate and the posterior mean. An "
+        "arrow is an end beyond the axis."
+    )
+    units = " Parameters are in the logit's units: shocks have mean zero and the scale of the logistic."
+    draw = partial(figures.parameters, level=level)
+    yield from _in_parts("parameters", "Parameters", caption + units, draw, parameters, 6)
+    draw = partial(figures.outcomes, level=level)
+    yield from _in_parts("outcomes", "Outcomes and counterfactuals", caption, draw, outcomes, 6)
+    if folder.questions.curves or (model.defaults.get("curves") and outcomes):
+        caption = "Each point is a counterfactual. The band holds at each point, not for the whole curve."
+        yield Section("curves", "Curves", caption, [partial(figures.curves, level)])
+
+    caption = (
+        f"Each choice's shock, relative to that of choice {model.choices[0]}, centred and scaled as the "
+        "parameters are. The logit assumes the dashed line. Choices reveal the distribution function at some "
+        "points only; elsewhere the band reflects the prior."
+    )
+    yield Section("shocks", "The shocks", caption, [partial(figures.shocks, level)])
+
+    if check := posterior.predictive:
+        caption = (
+            "Observed shares of choices, pooled along each state variable, against the posterior mean and the "
+            "range in which samples of the same size from the fitted model fall."
+        )
+        rows = max(1, 12 // max(model.n_choices, 3))
+        yield from _in_parts(
+            "fit", "Fit along the state variables", caption, figures.fit, list(check.by_variable), rows
+        )
+        caption = (
+            "One point for each state in which a choice was seen, larger for more observations. If the model "
+            "fits, at most about one point in twenty is outside its interval."
+        )
+        yield Section("fit_by_state", "Fit in each state", caption, [figures.fit_by_state])
+
+    if folder.ladder():
+        caption = (
+            "Rung 0 is the posterior. The last rung is the prior, whose power of zero is off the scale. There "
+            "is one line for each chain. A well-tuned ladder has level swap rates."
+        )
+        yield Section("ladder", "The tempering ladder", caption, [figures.ladder])
+
+    if model.n_choices == 2:
+        caption = (
+            "The outline holds all parameters that give the same choice probabilities under some distribution "
+            "of shocks. More data move the draws inside it, but do not shrink it. A plug-in set takes the "
+            "logit's fitted probabilities for the true ones, so draws spill over it by their sampling error."
+        )
+        yield Section("identified_set", "The identified set", caption, [figures.identified_set])
