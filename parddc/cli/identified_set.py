@@ -15,8 +15,6 @@ def command(
     format: Annotated[str, typer.Option(help="text, json, csv or latex.")] = "text",
 ) -> None:
     """Print the exact identified set of a binary model."""
-    import logging
-
     from parddc.inference.identified_set import check_binary, exact_identified_set, plug_in_set
     from parddc.io.specification import read_specification
     from parddc.report.identified_set import describe
@@ -26,7 +24,6 @@ def command(
     spec = read_specification(specification)
     check_binary(spec.model)
     assert spec.data is not None
-    logging.getLogger("parddc").info(spec.data.description)
     counts = spec.data.counts
     if "population" in spec.document["data"]:
         found, exact = (

@@ -9,7 +9,6 @@ import threading
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 
 from parddc.models.mixture import Draws
 from parddc.models.normalisation import scale_factor
@@ -101,18 +100,19 @@ class Coordinates:
 
     def draws(self, like: Position, x: np.ndarray) -> Draws:
         """The parameters at each row of `x`."""
-        theta = np.tile(self._theta, (len(x), 1))
+        theta = self._theta[None].repeat(len(x), axis=0)
         theta[:, self._free] += self._theta_unit * np.sinh(x[:, : len(self._free)])
         if prior := self._moved:
             mass = prior.mean() * np.exp(x[:, len(self._free) : self._head])
             totals = np.add.reduceat(mass, prior.groups[:-1], axis=1)
             transitions = mass / np.repeat(totals, np.diff(prior.groups), axis=1)
         else:
-            transitions = np.tile(like.transitions, (len(x), 1))
+            transitions = like.transitions[None].repeat(len(x), axis=0)
         components = self.components(x)
+        weights = np.exp(components[..., 0])
         return Draws(
             theta,
-            softmax(components[..., 0], axis=1),
+            weights / weights.sum(axis=1, keepdims=True),
             self._centre + self._unit * np.sinh(components[..., 2:]),
             self._unit * np.exp(components[..., 1]),
             transitions,

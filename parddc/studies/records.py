@@ -1,0 +1,34 @@
+"""One flat record for each quantity of a run, with every kind of interval."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from parddc.inference.convergence import convergence
+from parddc.inference.set_results import CredibleSets
+from parddc.inference.summary import hpd
+
+INTERVALS = {
+    "logit": "logit interval",
+    "hpd": "HPD interval",
+    "ellipsoid": "ellipsoid set",
+    "likelihood_draws": "likelihood set, draws only",
+    "likelihood": "likelihood set",
+}
+
+
+def record(name: str, draws: np.ndarray, logit: Mapping[str, Any], sets: CredibleSets) -> dict[str, Any]:
+    """`draws` (chain, draw) beside the quantity's `logit` results and its sets. What is missing is None."""
+    entry, diagnostics = sets.by_quantity[name], convergence(draws)
+    intervals = {**entry, "logit": logit["ci"], "hpd": hpd(draws, sets.level)}
+    found = {"quantity": name, "logit_estimate": logit["estimate"], "mean": float(draws.mean())}
+    for kind in INTERVALS:
+        found[f"{kind}_low"], found[f"{kind}_high"] = intervals[kind] or (None, None)
+    found["status_low"], found["status_high"] = entry["status"]["likelihood"]
+    return found | {
+        "ellipsoid_share": sets.ellipsoid_share,
+        "mcse": diagnostics.mcse,
+        "rhat": diagnostics.rhat,
+        "ess": min(diagnostics.ess_bulk, diagnostics.ess_tail),
+    }

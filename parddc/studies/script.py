@@ -1,0 +1,22 @@
+"""What makes a function a script that behaves as the `parddc` command does."""
+
+import logging
+import sys
+from collections.abc import Callable
+
+import typer
+
+from parddc.errors import InputError, SolveError
+
+
+def run_script(command: Callable[..., None]) -> None:
+    """Call `command` with the command line's arguments. A user's mistake is one message and exit status 2."""
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("parddc").setLevel(logging.INFO)
+    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app.command()(command)
+    try:
+        app()
+    except (InputError, SolveError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
