@@ -12,7 +12,13 @@ import numpy as np
 
 from parddc.errors import InputError
 from parddc.inference.setup_fit import CLEAR, Reference, reference_fit
-from parddc.inference.setup_priors import feature_spread, parameter_prior, shock_priors
+from parddc.inference.setup_priors import (
+    LOCATION_SD,
+    feature_spread,
+    mean_errors,
+    parameter_prior,
+    shock_priors,
+)
 from parddc.inference.setup_roles import Roles
 from parddc.models.model import Model
 from parddc.models.normalisation import added_intercepts
@@ -89,8 +95,9 @@ def _stated_scale_notes(sources: list[str], reference: Reference | None) -> list
         )
     elif estimate < CLEAR * error:
         notes.append(
-            f"Warning: the logit estimate of the effect of {source} is near zero ({abs(estimate) / error:.1f} "
-            "standard errors from it), so the size of the shocks beside it comes mostly from their prior."
+            f"Warning: the logit estimate of the effect of {source} is near zero "
+            f"({abs(estimate) / error:.1f} standard errors from it), so the size of the shocks beside it "
+            "comes mostly from their prior."
         )
     return notes
 
@@ -126,12 +133,13 @@ def _settle_scale(roles: Roles, reference: Reference | None) -> list[str]:
                 f"parameters.{name}: its logit estimate is zero, so it cannot set the scale. {remedy}"
             )
         notes.append(
-            f"{name} is held at its logit estimate, {value:.6g}, to set the scale. This assumes that it is {sign}."
+            f"{name} is held at its logit estimate, {value:.6g}, to set the scale. "
+            f"This assumes that it is {sign}."
         )
         if clarity < CLEAR:
             notes.append(
-                f"Warning: the logit estimate of {name} is near zero ({clarity:.1f} standard errors from it), "
-                f"so the data do not tell its sign. {remedy}"
+                f"Warning: the logit estimate of {name} is near zero ({clarity:.1f} standard errors from "
+                f"it), so the data do not tell its sign. {remedy}"
             )
     held = [name for name in sources if name in model.parameters and name not in model.known]
     if len(sources) + len(chosen) > 1 and (held or chosen):
@@ -172,7 +180,8 @@ def _scale_prior_notes(prior: Prior, reference: Reference | None) -> list[str]:
         return []
     return [
         f"Warning: beside the payoffs held fixed, the logit's shocks have a scale of {size:.3g}, which "
-        f"prior.log_scale all but rules out. Centre it near {np.log(size):.2g}, and scale prior.location to match."
+        f"prior.log_scale all but rules out. Centre it near {np.log(size):.2g}, "
+        "and scale prior.location to match."
     ]
 
 
@@ -202,7 +211,13 @@ def build_target(
                 f"The feature of {name} is the same everywhere, so it affects no choice. Drop it."
             )
         defaults[name] = roles.priors[index] = parameter_prior(spread, index, reference)
-    for key, rows in shock_priors(reference).items():
+    held = [index for index in roles.logit if index not in roles.intercepts]
+    if reference and mean_errors(reference, held).max() > reference.unit * LOCATION_SD:
+        notes.append(
+            "Warning: the data say little about the intercepts, so the shocks' prior must be wide and chains "
+            "may mix slowly. If a feature is far from zero, as a calendar year is, subtract a typical value."
+        )
+    for key, rows in shock_priors(reference, held).items():
         if key not in hyperparameters and not (key == "log_scale" and _sets_units(hyperparameters)):
             defaults[f"the shocks' {key}"] = hyperparameters[key] = rows
     if defaults:

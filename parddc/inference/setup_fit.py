@@ -25,6 +25,7 @@ class Reference(NamedTuple):
     covariance: np.ndarray  # (P, P)
     means: np.ndarray  # (J,) where the shocks must be centred when theta is as above
     mean_errors: np.ndarray  # (J,)
+    held_mean_errors: np.ndarray  # (P, J) the same, if that coefficient is held to set the scale
     unit: float  # the scale of the logit's shocks
     stated: tuple[float, float] | None  # the coefficient on the stated payoffs and its error, if estimated
     problem: str | None
@@ -91,6 +92,14 @@ def _fit(roles: Roles, wide: Model, counts: np.ndarray) -> tuple[LogitFit, float
     return restricted(value), 1 / value, (estimate, error)
 
 
+def _errors_beside(fit: LogitFit, rows: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """The standard errors of `rows @ theta` once all payoffs are scaled to keep `held @ theta` as it is."""
+    theta, covariance = np.nan_to_num(fit.theta), np.nan_to_num(fit.covariance)
+    if (held @ theta) ** 2 > CLEAR**2 * (held @ covariance @ held):
+        rows = rows - np.outer(rows @ theta, held / (held @ theta))
+    return np.sqrt(np.maximum(((rows @ covariance) * rows).sum(axis=1), 0))
+
+
 def reference_fit(roles: Roles, counts: np.ndarray) -> Reference:
     """Fit the logit, and express it in the model's own parameters."""
     model = roles.model
@@ -111,9 +120,14 @@ def reference_fit(roles: Roles, counts: np.ndarray) -> Reference:
     covariance[np.ix_(estimated, estimated)] = unit**2 * fit.covariance[:n, :n]
     means = -shift
     means[constants] += unit * fit.theta[n : n + len(constants)]
-    to_means = roles.shift(roles.logit)
-    variances = np.einsum("jp,pq,jq->j", to_means, np.nan_to_num(covariance), to_means)
-    variances[constants] += (unit * fit.se[n : n + len(constants)]) ** 2
+
+    width = len(fit.theta)
+    to_means = np.zeros((len(means), width))
+    to_means[:, :n] = roles.shift(roles.logit)[:, estimated]
+    to_means[constants, n + np.arange(len(constants))] = 1
+    slopes = np.pad(roles.slopes()[:, estimated], ((0, 0), (0, width - n)))
+    given = np.eye(width)[-1] if roles.given_scale() else np.zeros(width)
+    errors = unit * np.array([_errors_beside(fit, to_means, held) for held in (given, *slopes)])
     return Reference(
-        theta, covariance, means, np.sqrt(variances), unit, stated, fit.problem, fit.undetermined
+        theta, covariance, means, errors[0], errors[1:], unit, stated, fit.problem, fit.undetermined
     )

@@ -1,6 +1,6 @@
 """Default priors. Each scales with its feature, so units of measurement change no outcome's posterior.
 
-They are stated for shocks of the logit's size and multiplied by `unit`, that size in the units of the payoffs.
+They are stated for shocks of the logit's size and multiplied by `unit`, that size in the payoffs' units.
 Each is widened, where need be, to hold the logit estimate comfortably.
 """
 
@@ -43,11 +43,16 @@ def parameter_prior(spread: float, parameter: int, reference: Reference | None) 
     return [[1.0, 0.0, float(max(reference.unit * EFFECT_SD / spread, 2 * reach))]]
 
 
-def shock_priors(reference: Reference | None) -> dict[str, list[list[float]]]:
+def mean_errors(reference: Reference, held: list[int]) -> np.ndarray:
+    """How well the data place the shocks' means, when the coefficients `held` set the scale."""
+    return reference.held_mean_errors[held[0]] if held else reference.mean_errors
+
+
+def shock_priors(reference: Reference | None, held: list[int]) -> dict[str, list[list[float]]]:
     """The priors of the components' locations and log scales."""
     if reference is None:
         return {"location": [[1.0, 0.0, LOCATION_SD]], "log_scale": [[1.0, 0.0, 1.0]]}
-    reach = np.hypot(reference.means, 2 * np.nan_to_num(reference.mean_errors)).max()
+    reach = np.hypot(reference.means, 2 * mean_errors(reference, held)).max()
     return {
         "location": [[1.0, 0.0, float(max(reference.unit * LOCATION_SD, reach))]],
         "log_scale": [[1.0, float(np.log(reference.unit)), 1.0]],

@@ -2,7 +2,7 @@
 
 Behaviour is the same at (theta, e) and at s * (theta + C a, e - a), for any vector a and any s > 0; C is
 the matrix of `models/normalisation.py`. Holding parameters whose rows of C span all its rows rules out every
-a but zero: these are the intercepts. Holding one more, at a value that is not zero, rules out every s but one.
+a but zero: these are the intercepts. Holding one more, at a value other than zero, rules out every s but one.
 """
 
 from collections.abc import Iterable, Mapping

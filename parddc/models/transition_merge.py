@@ -117,8 +117,9 @@ def merged(model: "Model", before: "Model", after: "Model") -> Merged:
             or (np.abs(joined.sum(axis=1) - both) > _ROUNDING).any()
         ):
             raise InputError(
-                f"the estimated moves of {', '.join(kept)} cannot be combined with the new moves of the other "
-                "variables, which are not independent of them. Give the counterfactual's transitions as arrays."
+                f"the estimated moves of {', '.join(kept)} cannot be combined with the new moves of the "
+                "other variables, which are not independent of them. "
+                "Give the counterfactual's transitions as arrays."
             )
         result = _only(~both, result) + joined
         if model.transition_prior is not None and periods == 1:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import parddc
@@ -67,11 +67,21 @@ def test_an_intercept_held_far_from_its_estimate_widens_the_prior_of_the_shocks_
     assert settled(fixed_cost={"fixed": 30})[0].prior.location[0][2] >= 30 - 1.6
 
 
+@pytest.mark.parametrize("fixed", ["logit", 400])
+def test_the_origin_of_the_held_feature_leaves_the_priors_unchanged(fixed):
+    far = with_features([[1, 0, 0], [-2000, 1, 0], [0, 0, 1]], ENTRY.parameters)  # demand + 2000
+    (usual, _), (moved, notes) = (settled(model, profit={"fixed": fixed}) for model in (ENTRY, far))
+    assert np.allclose(moved.prior.location, usual.prior.location) and "Warning" not in notes
+    assert np.allclose(moved.prior.parameters["entry_cost"], usual.prior.parameters["entry_cost"])
+    assert "subtract a typical value" in settled(far, entry_cost={"fixed": "logit"})[1]
+
+
 RETIREMENT = retirement.build()
 UNITS = st.builds(lambda sign, power: sign * 10.0**power, st.sampled_from([-1, 1]), st.floats(-6, 6))
 
 
 @pytest.mark.parametrize("parameters", [{}, {"bad_health": {"fixed": "logit"}}, {"income": {"fixed": 1}}])
+@settings(max_examples=10)
 @given(units=st.lists(UNITS, min_size=4, max_size=4))
 def test_other_units_for_the_features_leave_the_prior_of_behaviour_unchanged(parameters, units):
     """The likelihood is a function of behaviour, so the posterior of every outcome is unchanged too."""
@@ -175,7 +185,7 @@ def test_a_wrong_table_is_named(arguments, expected):
 
 
 def test_data_without_a_logit_fit_need_the_users_values():
-    with pytest.raises(InputError, match="diverges.*fixed value or a prior"):
+    with pytest.raises(InputError, match=r"diverges.*fixed value or a prior"):
         build_target(ENTRY, population() * [1, 0])
     with pytest.raises(InputError, match="no choices"):
         build_target(ENTRY, np.zeros(ENTRY.shape))

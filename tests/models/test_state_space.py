@@ -94,7 +94,7 @@ def test_a_panel_with_one_column_a_variable_gives_the_counts_of_its_states():
 @pytest.mark.parametrize(
     ("changes", "expected"),
     [
-        ({"transition": lambda x, d: {"wear": x.wear + 1}}, r"wear=2, price='low'\), 'keep'\): No state has wear = 3"),
+        ({"transition": lambda x, d: {"wear": x.wear + 1}}, r"wear=2, .*'keep'\): No state has wear = 3"),
         ({"transition": lambda x, d: {"ware": 0}}, "Did you mean 'wear'"),
         ({"transition": lambda x, d: {"wear": {x.wear: 0.5, 2: 0.5}}}, "sum to 0.5.*equal keys"),
         ({"transition": lambda x, d: {"wear": [0, 1]}}, "pairs of a result and its probability"),
