@@ -95,8 +95,8 @@ def odd_quantities(run: Evidence) -> Iterator[Finding]:
         yield Finding(
             "heavy tails",
             "warning",
-            f"One draw in a thousand makes most of the variance of {listed(heavy)}, so the mean, sd and Monte "
-            "Carlo error are unreliable.",
+            f"One draw in a thousand makes most of the variance of {listed(heavy)}, so the mean, sd and "
+            "Monte Carlo error are unreliable.",
             "Quote the HPD interval and the median (in `parddc summary --format csv`).",
         )
     message = (

@@ -53,7 +53,7 @@ def sections(posterior: Posterior, figures: Figures, level: float) -> Iterator[S
         *(name for name in outcomes if not name.endswith(".change")),
     ]
     caption = (
-        "Left, each chain's draws in order. Right, where they rank among the draws of all chains. Chains that "
+        "Left, each chain's draws in order. Right, where they rank among all draws. Chains that "
         "agree overlap on the left, and are level with the dashed line on the right."
     )
     if folder.n_chains > len(CHAINS):
@@ -67,9 +67,9 @@ def sections(posterior: Posterior, figures: Figures, level: float) -> Iterator[S
     yield Section("components", "Number of components", caption, [figures.components])
 
     caption = (
-        f"Posterior and prior densities, above the {percent} logit confidence interval, the HPD interval, and "
-        "the two credible sets for the identified set. Dots are the logit estimate and the posterior mean. An "
-        "arrow is an end beyond the axis."
+        f"Posterior and prior densities, above the {percent} logit interval, the HPD interval, and "
+        "the two credible sets for the identified set. Dots are the logit estimate and the posterior mean. "
+        "An arrow is an end beyond the axis."
     )
     units = " Parameters are in the logit's units: shocks have mean zero and the scale of the logistic."
     draw = partial(figures.parameters, level=level)
@@ -81,7 +81,7 @@ def sections(posterior: Posterior, figures: Figures, level: float) -> Iterator[S
         yield Section("curves", "Curves", caption, [partial(figures.curves, level)])
 
     caption = (
-        f"Each choice's shock, relative to that of choice {model.choices[0]}, centred and scaled as the "
+        f"Each choice's shock, relative to that of “{model.choices[0]}”, centred and scaled as the "
         "parameters are. The logit assumes the dashed line. Choices reveal the distribution function at some "
         "points only; elsewhere the band reflects the prior."
     )
@@ -89,8 +89,8 @@ def sections(posterior: Posterior, figures: Figures, level: float) -> Iterator[S
 
     if check := posterior.predictive:
         caption = (
-            "Observed shares of choices, pooled along each state variable, against the posterior mean and the "
-            "range in which samples of the same size from the fitted model fall."
+            "Observed shares of choices, pooled along each state variable, against the posterior mean and "
+            "the range in which samples of the same size from the fitted model fall."
         )
         rows = max(1, 12 // max(model.n_choices, 3))
         yield from _in_parts(
@@ -104,15 +104,15 @@ def sections(posterior: Posterior, figures: Figures, level: float) -> Iterator[S
 
     if folder.ladder():
         caption = (
-            "Rung 0 is the posterior. The last rung is the prior, whose power of zero is off the scale. There "
-            "is one line for each chain. A well-tuned ladder has level swap rates."
+            "Rung 0 is the posterior. The last rung is the prior, whose power of zero is off the scale. "
+            "Each chain has a line. A well-tuned ladder has level swap rates."
         )
         yield Section("ladder", "The tempering ladder", caption, [figures.ladder])
 
     if model.n_choices == 2:
         caption = (
-            "The outline holds all parameters that give the same choice probabilities under some distribution "
-            "of shocks. More data move the draws inside it, but do not shrink it. A plug-in set takes the "
-            "logit's fitted probabilities for the true ones, so draws spill over it by their sampling error."
+            "The outline holds all parameters that give the same choice probabilities under some "
+            "distribution of shocks. More data move the draws inside it, but do not shrink it. A plug-in "
+            "set takes the logit's fitted probabilities for the true ones, and ignores sampling error."
         )
         yield Section("identified_set", "The identified set", caption, [figures.identified_set])

@@ -127,7 +127,8 @@ def _ladder_table(summary: Mapping[str, Any]) -> Table:
     evidence = "The log marginal likelihood cannot be estimated yet."
     if estimate is not None and error is not None:
         decimals = max(2, 1 - math.floor(math.log10(error))) if error > 1e-6 else 2
-        evidence = f"The log marginal likelihood is {estimate:.{decimals}f}, with Monte Carlo error {error:.{decimals}f}."
+        estimate, error = (f"{number:.{decimals}f}" for number in (estimate, error))
+        evidence = f"The log marginal likelihood is {estimate}, with Monte Carlo error {error}."
         evidence += "" if ladder["reliable"] else " Both rest on a few draws, and are not reliable."
     trips = counted(sum(ladder["round_trips"]), "round trip")
     notes = [evidence, f"States made {trips}. Next time, use --rungs {ladder['suggested_rungs']}."]

@@ -22,6 +22,7 @@ from parddc.errors import InputError
 from parddc.report.escape import for_csv, for_latex, for_terminal
 
 WIDTH = 100
+_NAME_WIDTH = 20  # that a table keeps for names, however wide its other columns are
 FORMATS = ("text", "json", "csv", "latex")
 _EXPONENT = re.compile(r"e([+-]\d+)")
 
@@ -101,7 +102,7 @@ def paragraph(text: str, first: str = "", rest: str = "") -> str:
 def _text(table: Table) -> str:
     grid = [[for_terminal(cell) for cell in row] for row in (table.columns, *table.cells())]
     widths = [max(map(cell_len, column)) for column in zip(*grid, strict=True)]
-    room = max(WIDTH - sum(width + 2 for width in widths[1:]), 0)
+    room = max(WIDTH - sum(width + 2 for width in widths[1:]), _NAME_WIDTH)
     if widths[0] > room:  # names that do not fit get a line of their own
         widths[0] = max((cell_len(row[0]) for row in grid if cell_len(row[0]) <= room), default=0)
     left = table.textual()

@@ -15,7 +15,7 @@ from parddc.report.summary import SETS, level_text
 
 _REACH = 2.0  # the axis goes at most so many times the posterior's width beyond it
 _LEAST_FOR_DENSITY = 30
-_ROW = 0.16  # of an interval, where the density has a height of 1
+_ROW = 0.19  # of an interval, where the density has a height of 1
 _OPEN: dict[str, Any] = {"marker": "o", "markerfacecolor": "white", "markersize": 4, "markeredgewidth": 0.9}
 
 
@@ -130,7 +130,7 @@ def marginals(
     values: Mapping[str, np.ndarray], prior: Mapping[str, np.ndarray], summary: Mapping[str, Any]
 ) -> Figure:
     """For each quantity its posterior and prior density, above its logit interval, HPD interval and sets."""
-    figure, axes = panels(len(values), 2, 2.0)
+    figure, axes = panels(len(values), 2, 2.15)
     kinds: set[str] = set()
     for panel, (name, draws) in zip(axes, values.items(), strict=True):
         kinds |= _marginal(panel, draws.ravel(), prior.get(name, np.empty(0)), summary["quantities"][name])

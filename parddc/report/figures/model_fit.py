@@ -29,8 +29,12 @@ def shocks(raw: Draws, choices: Sequence[str], level: float) -> Figure:
             pointwise = f"{level_text(level)} pointwise band"
             panel.fill_between(band.x, band.low, band.high, color=BAND, linewidth=0, label=pointwise)
             panel.plot(band.x, logit(band.x), "--", color=LOGIT, label="Logistic")
-            panel.set(xlabel=label(f"Shock of choice {choices[choice]}"), ylabel=name, xlim=_EDGES[[0, -1]])
-            panel.set_ylim(bottom=0)
+            panel.set(xlabel=label(f"Shock to “{choices[choice]}”"), ylabel=name, xlim=_EDGES[[0, -1]])
+            # The spike of a narrow component must not flatten the rest.
+            top = min(max(band.high.max(), band.mean.max(), 0.25), 1.0)
+            panel.set_ylim(0, 1.03 * top)
+            if band.high.max() > 1.03 * top:
+                panel.set_title(f"The band peaks at {band.high.max():.1f}", loc="right", fontsize=8)
     legend(figure)
     return figure
 
@@ -54,11 +58,11 @@ def _by_group(axes: Axes, groups: Frequencies, choice: int, level: float) -> Non
         names = [label(groups.labels[i], 14) for i in kept]
         crowded = len(names) * max(map(len, names)) > 20
         axes.set_xticks(x, names, **({"rotation": 45, "ha": "right"} if crowded else {}))
-        axes.use_sticky_edges = False
     else:
-        axes.fill_between(x, low, high, color=BAND, linewidth=0, label=band)
+        axes.bar(x, high - low, min(0.7 * np.median(np.diff(x)), np.ptp(x) / 12), low, color=BAND, label=band)
         axes.plot(x, fitted, color=POSTERIOR, label="Fitted")
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=bool(np.ptp(x) >= len(x) - 1.001)))
+    axes.use_sticky_edges = False
     axes.plot(x, observed, "o", color=INK, markersize=3, label="Observed")
     axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
 
@@ -75,7 +79,7 @@ def fit(check: PredictiveCheck, choices: Sequence[str], variables: Sequence[str]
     for index, (panel, (variable, choice)) in enumerate(zip(axes, cases, strict=True)):
         _by_group(panel, check.by_variable[variable], choice, check.level)
         panel.set_xlabel(label(variable, 24))
-        panel.set_title(label(f"Choice {choices[choice]}", 24))
+        panel.set_title(label(f"Choice “{choices[choice]}”", 24))
         if index % columns == 0:
             panel.set_ylabel("Share of choices")
     legend(figure)
@@ -107,6 +111,6 @@ def fit_by_state(check: PredictiveCheck, choices: Sequence[str]) -> Figure:
                 )
         panel.axline((fitted.mean(),) * 2, slope=1, color=PRIOR, linewidth=0.7, linestyle="--", zorder=0)
         panel.set(xlabel="Fitted probability", ylabel="Observed share")
-        panel.set_title(label(f"Choice {choices[choice]}", 30))
+        panel.set_title(label(f"Choice “{choices[choice]}”", 30))
     legend(figure)
     return figure
