@@ -87,6 +87,16 @@ def _marked_encoding(raw: bytes) -> str | None:
     return None
 
 
+def _from_windows(raw: bytes) -> str:
+    """Windows-1252, but for the letters that are UTF-8, as in files that were joined or edited."""
+    if raw.decode(errors="ignore").isascii():
+        return raw.decode("cp1252")
+    letters = {
+        0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+    }
+    return raw.decode(errors="surrogateescape").translate(letters)
+
+
 def read_utf8(path: Path, encoding: str | None = None, remedy: str = "Save it as UTF-8.") -> bytes:
     """A text file as UTF-8 with Unix line ends. What is neither marked nor UTF-8 is Windows-1252."""
     raw = path.read_bytes()
@@ -100,7 +110,7 @@ def read_utf8(path: Path, encoding: str | None = None, remedy: str = "Save it as
             try:
                 raw.decode()
             except UnicodeDecodeError:
-                raw = raw.decode("cp1252").encode()
+                raw = _from_windows(raw).encode()
     except LookupError:
         raise InputError(f"{path}: there is no encoding named {quoted(encoding)}.") from None
     except UnicodeDecodeError as error:

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from parddc.errors import InputError
 from parddc.io.data import as_data, read_data
 from parddc.io.tables import formats, table
-from tests.io.panels import BUS, COUNTS, MOVES, PANEL, counted, moves_of, refused
+from tests.io.panels import BUS, COUNTS, MOVES, PANEL, counted, moves_by_loop, moves_of, refused, walk
 
 CLEAN = PANEL.to_csv(index=False)
 HEADER, BODY = CLEAN.split("\n", 1)
@@ -46,6 +46,10 @@ FORMS = {
     "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
     "UTF-32": CLEAN.encode("utf-32"),
     "Windows-1252": LABELLED.to_csv(index=False).encode("cp1252"),
+    "UTF-8 with one letter in Windows-1252": PANEL.assign(id="Zoë " + PANEL.id.astype(str))
+    .to_csv(index=False)
+    .encode()
+    .replace("ë".encode(), b"\xeb", 1),
     "Windows line ends": CLEAN.replace("\n", "\r\n"),
     "old Mac line ends": CLEAN.replace("\n", "\r"),
     "no last line end": CLEAN.strip(),
@@ -292,3 +296,11 @@ def test_damaged_text_is_read_or_refused_but_never_crashes(tmp_path_factory, edi
         assert "panel.csv" in str(error)
     else:
         assert 0 < data.counts.sum() <= content.count(b"\n") + content.count(b"\r")
+
+
+@pytest.mark.parametrize("last_id", ["12000", "007", "0x7", "bus"])
+def test_many_shuffled_ids_keep_their_spelling_and_their_moves(last_id, tmp_path):
+    panel = walk(BUS, 12_001, 2).sample(frac=1, random_state=0)
+    panel["id"] = panel.id.astype(str).replace("12000", last_id)
+    data = read_data(BUS, saved(tmp_path, panel.to_csv(index=False)))
+    assert data.unit_counts.shape[0] == 12_001 and moves_of(data) == moves_by_loop(panel)

@@ -269,3 +269,26 @@ def test_wrong_keywords_are_named():
     refused(lambda: read_data(BUS, PANEL, missing="skip"), 'missing must be "refuse" or "drop"')
     refused(lambda: read_data(BUS, PANEL, id="bus"), "no column 'bus'")
     refused(lambda: read_data(BUS, PANEL, choice="state"), "named for two things")
+
+
+@pytest.mark.parametrize("alike", [("O'Neil", "O’Neil"), ("Acme", "ACME"), ("a b", "a  b"), ("7", "007")])
+def test_ids_that_look_alike_are_pointed_out(alike):
+    panel = PANEL.assign(id=np.array([*alike, "1-11", "11-1", "-1", "1"])[PANEL.id])
+    assert f"different units, such as {alike[0]!r}, {alike[1]!r}" in read_data(BUS, panel).description
+    assert "alike" not in read_data(BUS, panel[PANEL.id > 0]).description
+
+
+@pytest.mark.parametrize(("name", "copies"), [("_freq", 2), ("Freq", 1), ("buses", 1)])
+def test_counts_under_another_name_are_not_read_as_one_choice_a_row(name, copies):
+    table = pd.concat([PANEL.groupby(["state", "choice"]).size().rename(name).reset_index()] * copies)
+    refused(lambda: read_data(BUS, table), f"count = {name!r}", "count = false")
+    assert np.array_equal(read_data(BUS, table, count=name).counts, copies * COUNTS)
+    assert read_data(BUS, table, count=False).counts.sum() == len(table)
+
+
+@pytest.mark.parametrize("frequency", ["MS", "QS", "YS"])
+def test_dates_saved_as_numbered_days_are_named_when_moves_are_needed(frequency):
+    days = (pd.date_range("2019-01-01", periods=14, freq=frequency) - pd.Timestamp("1899-12-30")).days
+    panel = PANEL.assign(period=days[PANEL.period])
+    assert np.array_equal(read_data(BUS, panel).counts, COUNTS)
+    refused(lambda: estimate_transitions(BUS, panel), "row ", "numbered days")

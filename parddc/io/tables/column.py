@@ -1,6 +1,7 @@
 """One column as its distinct values and a code for each row, so that each value is interpreted once."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -16,6 +17,7 @@ from parddc.io.tables.table import Table, folded
 
 MISSING_VALUES = (".", "NA", "N/A", "#N/A", "<NA>", "NaN", "NaT", "NULL")
 _STATA_MISSING = tuple(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz")
+_SAMPLE = 10_000
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 
 
@@ -50,6 +52,18 @@ def _levels(values: pd.Index) -> np.ndarray | pa.Array:
     return pc.utf8_trim(text, ' \t\n\r"\0\x1a\ufeff\u200b')
 
 
+def _factorize(cells: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """As `pandas.factorize`. Many distinct numerals, as ids are, hash several times faster as integers."""
+    if cells.dtype == pd.ArrowDtype(pa.string()) and cells.iloc[:_SAMPLE].nunique() > _SAMPLE / 2:
+        text = pa.array(cells.array)
+        with suppress(pa.ArrowInvalid):
+            whole = text.cast(pa.int64())
+            if not text.null_count and whole.cast(pa.string()).equals(text):
+                codes, values = pd.factorize(whole.to_numpy())
+                return codes, pd.Index(pd.arrays.ArrowExtensionArray(pa.array(values).cast(pa.string())))
+    return pd.factorize(cells)
+
+
 @dataclass(frozen=True)
 class Column:
     """`levels[codes]` is the column. A code of -1 is a cell that holds nothing."""
@@ -64,7 +78,7 @@ class Column:
     @classmethod
     def of(cls, table: Table, name: str, keys: DataKeys) -> Self:
         try:
-            codes, values = pd.factorize(table.frame[name])
+            codes, values = _factorize(table.frame[name])
         except TypeError:
             raise InputError(f"{table.name}: column {quoted(name)} holds lists, not single values.") from None
         return cls(table, name, keys, table.frame.index, codes.astype(np.int32), _levels(values))
@@ -159,9 +173,23 @@ class Column:
         valid = pc.if_else(_matches(text, _NUMBER), text, None)
         return valid.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
+    def _numerals_tidied(self) -> pa.Array:
+        return pc.replace_substring_regex(self.levels, r"^(-?\d+)[.,]0{1,2}$", r"\1")
+
     def identities(self) -> np.ndarray:
-        """A code for each row, the same wherever the value is: 3.0 is 3, but 03 is not."""
+        """A code from 0 for each row, the same wherever the value is: 3.0 is 3, but 03 is not."""
         if not self.is_text:
             return pd.factorize(self.levels)[0][self.codes]
-        text = pc.replace_substring_regex(self.levels, r"^(-?\d+)[.,]0{1,2}$", r"\1")
-        return text.dictionary_encode().indices.to_numpy()[self.codes]
+        return self._numerals_tidied().dictionary_encode().indices.to_numpy().astype(np.int64)[self.codes]
+
+    def look_alikes(self) -> list[str]:
+        """Two values that differ only in case, spacing, leading zeros or the kind of apostrophe or dash."""
+        if not self.is_text:
+            return []
+        exact = pc.unique(self._numerals_tidied())
+        loose = pc.utf8_lower(exact)
+        for pattern, plain in ((r"^0+|\s+", ""), ("[‘’`]", "'"), (r"\p{Pd}", "-")):
+            loose = pc.replace_substring_regex(loose, pattern, plain)
+        codes = loose.dictionary_encode().indices.to_numpy()
+        shared = np.flatnonzero(np.bincount(codes)[codes] > 1)
+        return exact.filter(codes == codes[shared[0]])[:2].to_pylist() if len(shared) else []

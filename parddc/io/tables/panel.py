@@ -11,11 +11,11 @@ from scipy import sparse
 from parddc.errors import InputError
 from parddc.io.data import Data, describe_choices
 from parddc.io.moves import Moves
-from parddc.io.schema import DataKeys, plural, quoted
+from parddc.io.schema import DataKeys, listing, plural, quoted
 from parddc.io.tables.coding import Coding, combine
 from parddc.io.tables.column import Column
 from parddc.io.tables.periods import Periods
-from parddc.io.tables.roles import find_roles, read_states, state_coding
+from parddc.io.tables.roles import check_rows_are_choices, find_roles, read_states, state_coding
 from parddc.models.model import Model
 
 
@@ -51,6 +51,14 @@ def _complete(columns: dict[str, Column], labels: dict[str, Coding], notes: list
     return {name: column.take(~lacking) for name, column in columns.items()}
 
 
+def _units(columns: list[Column], n: int, notes: list[str]) -> np.ndarray:
+    for column in columns:
+        if alike := column.look_alikes():
+            notes.append(f"ids that look alike count as different units, such as {listing(alike)}")
+    codes = [column.identities() for column in columns]
+    return codes[0] if len(codes) == 1 else combine(codes, n)
+
+
 def _weights(columns: list[Column], n: int) -> np.ndarray:
     weights = np.ones(n)
     for column in columns:
@@ -60,13 +68,21 @@ def _weights(columns: list[Column], n: int) -> np.ndarray:
     return weights
 
 
+def _stable_order(key: np.ndarray) -> np.ndarray:
+    """NumPy sorts values in vector registers, far faster than it finds their order."""
+    bits = len(key).bit_length()
+    if int(key.max()).bit_length() + bits > 63:
+        return np.argsort(key, kind="stable")
+    return np.sort(key << bits | np.arange(len(key))) & ((1 << bits) - 1)
+
+
 def _in_order(rows: _Rows, periods: Periods) -> tuple[_Rows, np.ndarray]:
     """The rows by unit and time, and their times."""
     times, rank = np.unique(periods.ticks, return_inverse=True)
     rank = rank[periods.column.codes]
     key = rows.unit * len(times) + rank
     if (key[1:] < key[:-1]).any():
-        order = np.argsort(key, kind="stable")
+        order = _stable_order(key)
         rows, rank = rows.take(order), rank[order]
     return rows, times[rank]
 
@@ -166,7 +182,7 @@ def read_panel(model: Model, source: Path | pd.DataFrame, keys: DataKeys) -> Dat
     n = len(columns[roles.choice].codes)
     rows = _Rows(
         position=np.arange(n),
-        unit=combine([columns[name].identities() for name in roles.ids], n),
+        unit=_units([columns[name] for name in roles.ids], n, notes),
         period=np.zeros(n, dtype=np.int64),
         state=read_states(
             model, {variable: columns[name] for variable, name in roles.states.items()}, codings
@@ -191,6 +207,8 @@ def read_panel(model: Model, source: Path | pd.DataFrame, keys: DataKeys) -> Dat
         raise InputError(
             f"{table.name}: the counts or weights sum to {counts.sum():g}, so there is nothing to fit."
         )
+    if keys.count is None and not roles.ids and not roles.amounts:
+        check_rows_are_choices(table, roles, counts)
     unit_counts, units = None, "no column of units"
     if roles.ids:
         n_units = int(rows.unit.max()) + 1

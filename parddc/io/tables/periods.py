@@ -9,6 +9,7 @@ from parddc.io.tables.column import Column
 from parddc.io.tables.dates import dates_as_written, dates_in_format
 
 _USUAL_STEPS = {"month": (1, 3, 6, 12), "day": (1, 7)}
+_DAYS_A_MONTH = 365.25 / 12
 _FRACTION_TOLERANCE = 0.03  # of a step, for months written as 2020.083
 
 
@@ -87,6 +88,9 @@ class Periods:
         months = self.ticks % 100
         if (gaps == 89).any() and self.ticks.min() > 100_000 and months.min() >= 1 and months.max() <= 12:
             return None, 'date_format = "%Y%m" if they are years and months, or else period_step = 1'
+        in_months = np.abs(gaps - _DAYS_A_MONTH * np.round(gaps / _DAYS_A_MONTH)) <= 3
+        if gaps.min() >= 28 and in_months.all() and (gaps % gaps.min()).any():
+            return None, "the column's format to dates, if these are a spreadsheet's or Stata's numbered days"
         setting = f"period_step = {gaps.min():.6g}, or date_format if the numbers spell dates"
         return (1.0 if self.whole and gaps.min() == 1 else None), setting
 

@@ -12,9 +12,12 @@ from parddc.io.schema import DataKeys, check_keys, listing, quoted
 from parddc.io.tables.coding import Coding, combine, distinct_values
 from parddc.io.tables.column import Column
 from parddc.io.tables.formats import open_table
-from parddc.io.tables.table import Table, folded
+from parddc.io.tables.table import Table, folded, locate
 from parddc.models.arrays import suggest
 from parddc.models.model import Model
+
+# R's count and table write n and Freq, and Stata's contract writes _freq.
+_NAMES_OF_COUNTS = ("n", "freq", "frequency", "counts", "nobs", "n_obs")
 
 
 @dataclass(frozen=True)
@@ -112,6 +115,21 @@ def find_roles(model: Model, source: Path | pd.DataFrame, keys: DataKeys) -> tup
         "labels (one table a column)",
     )
     return table, roles
+
+
+def check_rows_are_choices(table: Table, roles: Roles, counts: np.ndarray) -> None:
+    """Refuse what looks like a table of counts whose column of counts has another name."""
+    used = locate(table.name, table.headers, roles.names).values()
+    others = [header.strip() for i, header in enumerate(table.headers) if i not in used and header.strip()]
+    named = [header for header in others if folded(header).strip("_") in _NAMES_OF_COUNTS]
+    each_once = counts.max() == 1 and counts.sum() >= max(4, np.count_nonzero(counts.any(axis=-1)) * 1.25)
+    if named or (others and each_once):
+        sign = f"has a column {quoted(named[0])}" if named else "lists each state and choice once"
+        raise InputError(
+            f"{table.name} {sign}, as a table of counts does, but no column 'count'. Set count = "
+            f"{quoted((named or others)[-1])} if a row stands for that many choices, or count = false if it "
+            "stands for one."
+        )
 
 
 def state_coding(model: Model, variable: str | None, keys: DataKeys) -> Coding:
