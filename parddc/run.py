@@ -67,7 +67,7 @@ class Run:
 
     def diagnose(self) -> Diagnosis:
         """Whether the run can be trusted, and what to do if not."""
-        return Diagnosis(diagnose(self._posterior.evidence))
+        return Diagnosis(diagnose(self._posterior.evidence()))
 
     @property
     def figures(self) -> Figures:

@@ -18,11 +18,11 @@ def fit(run: Evidence) -> Iterator[Finding]:
     if check is None:
         yield Finding("fit", "note", "The data hold no choices, so the draws are from the prior.")
         return
-    least = max(1 / check.draws, 0.001) * (1 + len(check.by_variable))
-    p_value = f"below {least:.1g}" if check.p_value < least else f"{check.p_value:.2g}"
-    p_value = f"(posterior predictive p-value {p_value})"
+    least = min(check.p_values)
+    p_value = f"{least:.2g}" if least else f"below {1 / check.draws:.1g}"
+    p_value = f"(the least posterior predictive p-value is {p_value})"
     caveat = "" if check.whole_counts else " The counts are not whole numbers, so this is only a rough guide."
-    if check.p_value >= MISFIT:
+    if least >= MISFIT / len(check.p_values):  # Bonferroni
         yield Finding("fit", "ok", f"The model reproduces the choice frequencies {p_value}.{caveat}")
         return
     states = check.by_state
@@ -42,7 +42,7 @@ def prior_influence(run: Evidence) -> Iterator[Finding]:
     for name in run.named("ok", "imprecise", "unmixed"):
         prior = run.prior.get(name, np.empty(0))
         prior = prior[np.isfinite(prior)]
-        if name == "m" or prior.size < 100:
+        if name in ("m", "scale") or prior.size < 100:
             continue
         compared += 1
         low, middle, high = np.quantile(run.values[name], [0.05, 0.5, 0.95])
@@ -63,8 +63,8 @@ def prior_influence(run: Evidence) -> Iterator[Finding]:
         )
     elif compared and not conflicts:
         message = (
-            "The data move every quantity away from its prior. Within the identified set, the prior still "
-            "shapes the posterior."
+            "The data move every parameter and outcome away from its prior. Within the identified set, the "
+            "prior still shapes the posterior."
         )
         yield Finding("prior", "ok", message)
 

@@ -23,6 +23,7 @@ class Posterior:
     def __init__(self, folder: RunFolder) -> None:
         self.folder = folder
         self.quantities: Quantities | None = None
+        self.origin: Posterior | None = None  # of new questions: the run's own
 
     def answering(self, quantities: Quantities, values: dict[str, np.ndarray]) -> Posterior:
         """The posterior of the `values` that `quantities` computed from this run's draws."""
@@ -30,6 +31,7 @@ class Posterior:
         n = min(PRIOR_DRAWS, folder.n_chains * folder.n_draws)
         raw = prior_draws(folder.target, n, folder.settings.seed, folder.settings.components)
         other.quantities, other.values, other.prior = quantities, values, quantities.scalars(raw, values)
+        other.origin = self
         return other
 
     @cached_property
@@ -86,9 +88,8 @@ class Posterior:
         """The posterior predictive check, with 95% bands."""
         return predictive_check(self.folder, 0.95)
 
-    @property
-    def evidence(self) -> Evidence:
-        """What `diagnose` looks at."""
+    def evidence(self, fit: bool = True) -> Evidence:
+        """What `diagnose` looks at. Without `fit`, no model has to be solved."""
         folder = self.folder
         return Evidence(
             folder.settings,
@@ -100,5 +101,5 @@ class Posterior:
             finished=folder.finished,
             merged=bool(folder.manifest.get("merged")),
             ladder=folder.ladder(),
-            predictive=self.predictive,
+            predictive=self.predictive if fit else None,
         )

@@ -51,10 +51,9 @@ class PredictiveCheck:
     whole_counts: bool  # False for weighted or population counts, which were not drawn as the check assumes
 
     @property
-    def p_value(self) -> float:
-        """The least p-value of any grouping, times their number (Bonferroni)."""
-        values = [check.p_value for check in (self.by_state, *self.by_variable.values())]
-        return min(1.0, min(values) * len(values))
+    def p_values(self) -> list[float]:
+        """One for the states singly, then one for each state variable."""
+        return [check.p_value for check in (self.by_state, *self.by_variable.values())]
 
 
 def spaced_rows(total: int, most: int) -> np.ndarray:

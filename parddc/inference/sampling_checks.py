@@ -39,10 +39,11 @@ def _rungs(run: Evidence) -> str:
 
 def _remedy(run: Evidence, factor: float, apart: bool = False) -> str:
     """More draws, or tempering where more draws are unlikely to help."""
-    if run.values["loglik"].mean() < SHARP_LOGLIK:
-        return f"The sample is large, so the posterior is sharp and chains cross it slowly. {_rungs(run)}"
-    if apart and run.values["m"].shape[1] * run.settings.thin >= FAIR_TRIAL:
-        return f"The chains may be in separate modes. {_rungs(run)}"
+    if run.values["m"].shape[1] * run.settings.thin >= FAIR_TRIAL:
+        if (apart or factor > 10) and run.values["loglik"].mean() < SHARP_LOGLIK:
+            return f"The sample is large, so the posterior is sharp and chains cross it slowly. {_rungs(run)}"
+        if apart:
+            return f"The chains may be in separate modes. {_rungs(run)}"
     return _more_draws(run, factor)
 
 
@@ -85,8 +86,8 @@ def agreement(run: Evidence) -> Iterator[Finding]:
         yield Finding("R-hat", "ok", f"Every R-hat is below {RHAT_TARGET}. {largest}")
     fewest = f"The least is {sizes[least]:,.0f}, for {least}."
     if names := [name for name, size in sizes.items() if not size > ESS_TARGET]:
-        message = f"The run is too short: {listed(names)} have" if names[1:] else f"{names[0]} has"
-        yield Finding("ESS", "failure", f"{message} {ESS_TARGET} effective draws or fewer. {fewest}", remedy)
+        message = f"The run is too short: the effective draws are {ESS_TARGET} or fewer for {listed(names)}."
+        yield Finding("ESS", "failure", f"{message} {fewest}", remedy)
     else:
         yield Finding(
             "ESS", "ok", f"Every bulk and tail effective sample size is above {ESS_TARGET}. {fewest}"
@@ -117,7 +118,7 @@ def mixing_over_m(run: Evidence) -> Iterator[Finding]:
     share = float((m == cap).mean())
     message = f"{percent(share).capitalize()} of draws have m at its cap of {cap}."
     if share < 0.01:
-        yield Finding("cap on m", "ok", message)
+        yield Finding("cap on m", "ok", message if share else f"m never reached its cap of {cap}.")
     else:
         yield Finding(
             "cap on m",

@@ -7,6 +7,7 @@ import numpy as np
 
 from parddc.errors import InputError, SolveError
 from parddc.inference.credible_sets import credible_sets
+from parddc.inference.diagnose import SAMPLING_CHECKS, diagnose
 from parddc.inference.mle import run_logit
 from parddc.inference.posterior import Posterior
 
@@ -62,6 +63,13 @@ def _logit(posterior: Posterior, level: float) -> tuple[dict[str, Any], list[str
     return fit["quantities"], list(fit["notes"])
 
 
+def _warnings(posterior: Posterior) -> list[str]:
+    """What is wrong with the sampling, beyond what the summary's own R-hat and ESS show."""
+    shown = ("length",) if posterior.origin else ("length", "R-hat", "ESS")
+    findings = diagnose((posterior.origin or posterior).evidence(fit=False), SAMPLING_CHECKS)
+    return [f.message for f in findings if f.status in ("failure", "warning") and f.check not in shown]
+
+
 def summarise(posterior: Posterior, level: float, effort: int = 1) -> dict[str, Any]:
     """Describe each quantity, beside its logit interval, its credible sets and its prior."""
     folder, values, prior, new = posterior.folder, posterior.values, posterior.prior, posterior.quantities
@@ -87,5 +95,6 @@ def summarise(posterior: Posterior, level: float, effort: int = 1) -> dict[str, 
         "prior_m": {str(m): mass for m, mass in enumerate(posterior.prior_m, 1)},
         "ellipsoid_share": sets.ellipsoid_share,
         "tempering": ladder.to_dict() if ladder else None,
+        "warnings": _warnings(posterior),
         "notes": [*sets.notes, *notes],
     }

@@ -97,7 +97,7 @@ def write_report(
         version=__version__,
         name=folder.path.resolve().name,
         headline=headline(summary, advice=False),
-        diagnosis=Diagnosis(diagnose(posterior.evidence)),
+        diagnosis=Diagnosis(diagnose(posterior.evidence())),
         tables=tables(summary),
         sections=[_drawn(section, pdf, files) for section in parts],
         data=folder.data.description,

@@ -48,7 +48,8 @@ def _posterior_table(summary: Mapping[str, Any]) -> Table:
     rows: list[list[Cell]] = [
         [
             name,
-            *(q["mean"], q["sd"], interval(q["hpd"]), q["mcse"], q["rhat"], q["ess_bulk"], q["ess_tail"]),
+            *(q["mean"], q["sd"], interval([*map(int, q["hpd"])] if name == "m" and q["hpd"] else q["hpd"])),
+            *(q["mcse"], q["rhat"], q["ess_bulk"], q["ess_tail"]),
             "" if q["verdict"] == "ok" else q["verdict"],
         ]
         for name, q in summary["quantities"].items()
@@ -184,9 +185,9 @@ def headline(summary: Mapping[str, Any], advice: bool = True) -> str:
         return size
     verdicts = {q["verdict"] for q in summary["quantities"].values()}
     if verdicts & {"stuck", "unmixed"}:
-        return f"{size} NOT CONVERGED: do not rely on these numbers. `parddc diagnose` says what to do."
+        return f"{size} NOT CONVERGED: do not rely on these numbers. Run `parddc diagnose`."
     if verdicts & {"short", "imprecise"}:
-        return f"{size} TOO SHORT: do not rely on these numbers. `parddc diagnose` says what to do."
+        return f"{size} TOO SHORT: do not rely on these numbers. Run `parddc diagnose`."
     if "ok" not in verdicts:
         return f"{size} No quantity could be diagnosed."
     return f"{size} Every R-hat is below {RHAT_TARGET} and every ESS above {ESS_TARGET}."
@@ -209,10 +210,12 @@ class Summary:
             return to_json(self._numbers)
         if format == "csv":
             return render(_flat_table(self._numbers), format)
-        found, opening = tables(self._numbers, narrow=format == "text"), headline(self._numbers)
-        opening = (
-            paragraph(opening) if format == "text" else f"% {opening}\n% Needs \\usepackage{{booktabs}}."
-        )
+        found = tables(self._numbers, narrow=format == "text")
+        lines = [headline(self._numbers), *(f"Warning: {text}" for text in self._numbers["warnings"])]
+        if format == "latex":
+            lines.append(r"Needs \usepackage{booktabs}, and graphicx to shrink a table that is too wide.")
+        start = "% " * (format == "latex")
+        opening = "\n".join(paragraph(line, start, start) for line in lines)
         return "\n\n".join([opening, *(render(table, format) for table in found.values())])
 
     def __repr__(self) -> str:

@@ -22,8 +22,12 @@ from parddc.errors import InputError
 from parddc.report.escape import for_csv, for_latex, for_terminal
 
 WIDTH = 100
-_NAME_WIDTH = 20  # that a table keeps for names, however wide its other columns are
+_NAME_WIDTH = 28  # that a table keeps for names, however wide its other columns are
 FORMATS = ("text", "json", "csv", "latex")
+_SHRINK = (
+    r"\providecommand{\resizebox}[3]{#3}%",
+    r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
+)
 _EXPONENT = re.compile(r"e([+-]\d+)")
 
 
@@ -78,6 +82,8 @@ def _cell(cell: Cell, spec: str | None, step: float | None) -> str:
     if isinstance(cell, str):
         return cell
     if isinstance(cell, Interval):
+        if step and math.isfinite(width := cell.high - cell.low):
+            step = max(step, width / 1000)  # a far wider interval needs fewer decimals than its row
         low, high = (_cell(end, spec, step) + mark for end, mark in zip(cell[:2], cell.marks, strict=True))
         return f"[{low}, {high}]"
     if cell is None or math.isnan(cell):
@@ -148,29 +154,26 @@ def _csv(table: Table) -> str:
 def _latex_number(text: str) -> str:
     if text == "-":
         return "--"
-    for old, new in (("*", "^{*}"), ("!", r"^{\dagger}"), ("%", r"\%"), ("inf", r"\infty"), (", ", r",\ ")):
+    for old, new in (("*", "^{*}"), ("!", "^{!}"), ("%", r"\%"), ("inf", r"\infty"), (", ", r",\ ")):
         text = text.replace(old, new)
     return "$" + _EXPONENT.sub(lambda match: rf"{{\times 10^{{{int(match[1])}}}}}", text) + "$"
 
 
 def _latex(table: Table) -> str:
-    """A `table` environment, which needs the booktabs package."""
+    """A `table` environment, which needs booktabs. With graphicx, it shrinks to fit the page."""
     lines = [r"\begin{table}[htbp]", r"\centering\footnotesize\setlength{\tabcolsep}{4pt}"]
     if table.title:
         lines.append(rf"\caption{{{for_latex(table.title)}}}")
     alignment = "".join("l" if flush else "r" for flush in table.textual())
-    lines += [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule"]
+    lines += [*_SHRINK, rf"\begin{{tabular}}{{{alignment}}}", r"\toprule"]
     lines += [" & ".join(map(for_latex, table.columns)) + r" \\", r"\midrule"]
     for row, printed in zip(table.rows, table.cells(), strict=True):
         pairs = zip(row, printed, strict=True)
         cells = (for_latex(text) if isinstance(cell, str) else _latex_number(text) for cell, text in pairs)
         lines.append(" & ".join(cells) + r" \\")
-    lines += [r"\bottomrule", r"\end{tabular}"]
+    lines += [r"\bottomrule", r"\end{tabular}}"]
     if table.notes:
-        notes = [
-            _latex_number(note[0]) + for_latex(note[1:]) if note[:2] in ("* ", "! ") else for_latex(note)
-            for note in table.notes
-        ]
+        notes = [for_latex(note).replace("--", "-{}-") for note in table.notes]
         lines += [r"\par\smallskip\parbox{\linewidth}{" + "\n".join(notes) + "}"]
     return "\n".join([*lines, r"\end{table}"])
 

@@ -47,6 +47,8 @@ def density(draws: np.ndarray, low: float, high: float) -> tuple[np.ndarray, np.
 
     finite = draws[np.isfinite(draws)]
     inside = (finite[(low <= finite) & (finite <= high)] - low) / (high - low)
+    if len(finite) >= _LEAST_FOR_DENSITY * 10 > len(inside) * 10:  # nearly all of them lie elsewhere
+        return np.array([low, high]), np.full(2, len(inside) / len(finite) / (high - low))
     if len(inside) < _LEAST_FOR_DENSITY or np.ptp(inside) < 1e-9:
         return None
     grid, heights, _ = array_stats.kde(inside, bw="silverman")
@@ -130,7 +132,7 @@ def marginals(
     values: Mapping[str, np.ndarray], prior: Mapping[str, np.ndarray], summary: Mapping[str, Any]
 ) -> Figure:
     """For each quantity its posterior and prior density, above its logit interval, HPD interval and sets."""
-    figure, axes = panels(len(values), 2, 2.15)
+    figure, axes = panels(len(values), 2, 2.15, gridspec_kw={"wspace": 0.06, "hspace": 0.06})
     kinds: set[str] = set()
     for panel, (name, draws) in zip(axes, values.items(), strict=True):
         kinds |= _marginal(panel, draws.ravel(), prior.get(name, np.empty(0)), summary["quantities"][name])

@@ -44,6 +44,11 @@ def _shown_choices(choices: Sequence[str]) -> range:
     return range(len(choices) == 2, len(choices))
 
 
+def _title(choices: Sequence[str], choice: int, width: int) -> str:
+    fits = max(map(len, choices)) + len("Choice “”") <= width
+    return label(f"Choice “{choices[choice]}”" if fits else choices[choice], width)
+
+
 def _by_group(axes: Axes, groups: Frequencies, choice: int, level: float) -> None:
     band = f"{level_text(level)} predictive interval"
     low, high, fitted, observed = (
@@ -79,7 +84,8 @@ def fit(check: PredictiveCheck, choices: Sequence[str], variables: Sequence[str]
     for index, (panel, (variable, choice)) in enumerate(zip(axes, cases, strict=True)):
         _by_group(panel, check.by_variable[variable], choice, check.level)
         panel.set_xlabel(label(variable, 24))
-        panel.set_title(label(f"Choice “{choices[choice]}”", 24))
+        if index < columns or columns != len(shown):
+            panel.set_title(_title(choices, choice, 80 // columns))
         if index % columns == 0:
             panel.set_ylabel("Share of choices")
     legend(figure)
@@ -107,10 +113,11 @@ def fit_by_state(check: PredictiveCheck, choices: Sequence[str]) -> Figure:
                     alpha=0.6,
                     linewidths=0,
                     rasterized=rows.sum() > 2000,
-                    label=f"{name} its {interval}",
+                    label=f"{name} {interval}",
                 )
-        panel.axline((fitted.mean(),) * 2, slope=1, color=PRIOR, linewidth=0.7, linestyle="--", zorder=0)
+        equal = {"color": PRIOR, "linewidth": 0.7, "linestyle": "--", "zorder": 0, "label": "Exact fit"}
+        panel.axline((fitted.mean(),) * 2, slope=1, **equal)
         panel.set(xlabel="Fitted probability", ylabel="Observed share")
-        panel.set_title(label(f"Choice “{choices[choice]}”", 30))
+        panel.set_title(_title(choices, choice, 28))
     legend(figure)
     return figure
