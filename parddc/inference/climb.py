@@ -47,12 +47,30 @@ class Values(NamedTuple):
 
 
 class Summit(NamedTuple):
-    """Where a climb ended. `value` is -inf if it never got inside; `pull` is its price in slack."""
+    """Where a climb ended, and what was found `there`. `value` is -inf if it never got inside.
+
+    `model`, `damping` and `pull` are those of the last step; `model` is None if there was none.
+    """
 
     position: Position
     value: float
     stalled: bool
+    there: Values
+    model: "_Model | None"
+    damping: float
     pull: float
+
+    def prospects(self, probed: Values, most: float) -> tuple[np.ndarray, np.ndarray]:
+        """The gain from each of some small changes, at its best multiple up to `most`, and that multiple.
+
+        The climb's own coordinates make up for as much of a change as they can.
+        """
+        assert self.model is not None
+        slope = self.pull * (probed.value - self.there.value) + probed.slack - self.there.slack
+        curvature = self.model.unexplained(probed.probabilities - self.there.probabilities, self.damping)
+        multiple = (slope / curvature).clip(1, most)
+        gain = multiple * (slope - multiple * curvature / 2)
+        return np.where(np.isfinite(gain), gain, -np.inf), np.nan_to_num(multiple, nan=1)
 
 
 class _Model:
@@ -65,8 +83,15 @@ class _Model:
         scores = np.where(usable[:, None], moved.probabilities - here.probabilities, 0) / (DIFFERENCE * p)
         curvature, self.axes = np.linalg.eigh((scores * (cells.totals * p)) @ scores.T)
         self._curvature = np.maximum(curvature, 0)
-        self._scores = scores.T @ self.axes
+        self._scores, self._p = scores.T @ self.axes, p
         self.gradient = np.where(usable, moved.value - here.value, 0) @ self.axes / DIFFERENCE
+
+    def unexplained(self, changes: np.ndarray, damping: float) -> np.ndarray:
+        """The curvature along each row of changes in the probabilities that no damped step can undo."""
+        weighted = changes * self._cells.totals
+        whole = (weighted * changes / self._p).sum(axis=1)
+        undone = ((weighted @ self._scores) ** 2 / (self._curvature + damping)).sum(axis=1)
+        return np.maximum(whole - undone, 1e-4 * whole)
 
     def _ascent(self, at: Values) -> np.ndarray:
         return (self._cells.counts - self._cells.totals * at.probabilities) @ self._scores
@@ -127,7 +152,7 @@ def climb(
 
     Steps aim `margin` above the bound. The quantity should be of order one.
     """
-    x, radius, pull = start.x, 0.5, 0.0
+    x, radius, model, last = start.x, 0.5, None, (0.0, 0.0)
     here = (yield Request(start, x[None])).take(0)
     trail, stalled = [_rank(here)], False
     while np.isfinite(trail[-1][1]) and go_on(len(trail) - 1, trail[-1][1]):
@@ -138,12 +163,15 @@ def climb(
         while best is None and radius >= LEAST_RADIUS:
             steps, damping, pulls = model.steps(here, radius * RADII)
             record = trail[-1]
+            if len(trail) == 1:  # in case no step succeeds
+                last = damping[0, 0], pulls[0]
             for correction in range(CORRECTIONS + 1):
                 tried = (x + steps @ model.axes.T).clip(-WALL, WALL)
                 there = yield Request(start, tried)
                 for row in range(len(RADII)):
                     if (rank := _rank(there.take(row))) > record:
-                        record, best = rank, (tried[row], there.take(row), radius * RADII[row], pulls[row])
+                        record, best = rank, (tried[row], there.take(row), radius * RADII[row])
+                        last = damping[row, 0], pulls[row]
                 if correction == CORRECTIONS or there.slack[-1] >= 0:
                     break
                 steps = model.corrected(there, steps, damping, pulls)
@@ -152,11 +180,11 @@ def climb(
         if best is None:
             stalled = True
             break
-        x, here, radius, pull = best
+        x, here, radius = best
         radius = min(radius, MOST_RADIUS)
         trail.append(record)
         if len(trail) > PATIENCE and trail[-1 - PATIENCE] > (True, record[1] - STALL * max(record[1], 1)):
             stalled = True
             break
     inside, value = trail[-1]
-    return Summit(start._replace(x=x), value if inside else -np.inf, stalled and inside, float(pull))
+    return Summit(start._replace(x=x), value if inside else -np.inf, stalled and inside, here, model, *last)

@@ -9,7 +9,6 @@ a few parameters move all the probabilities; the ridge is the one that the paper
 """
 
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -84,15 +83,8 @@ def ellipsoid(model: Model, draws: Draws, level: float) -> Ellipsoid:
 def _probabilities(
     model: Model, draws: Draws, cells: np.ndarray, blocks: list[slice]
 ) -> Iterator[np.ndarray]:
-    """The probabilities in `cells`, block by block. The next block is solved while the caller works."""
+    """The probabilities in `cells`, block by block."""
     solver = Solver(model)
-
-    def solve(rows: slice) -> np.ndarray:
+    for rows in blocks:
         ccp = solver.solve_many(draws.take(rows)).ccp
-        return ccp.reshape(len(ccp), -1).take(cells, axis=1)
-
-    with ThreadPoolExecutor(1) as pool:
-        pending = [pool.submit(solve, rows) for rows in blocks[:1]]
-        for index in range(len(blocks)):
-            pending += [pool.submit(solve, rows) for rows in blocks[index + 1 : index + 2]]
-            yield pending.pop(0).result()
+        yield ccp.reshape(len(ccp), -1).take(cells, axis=1)

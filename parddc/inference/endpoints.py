@@ -1,8 +1,11 @@
 """Endpoints of the likelihood set: the extreme draws, pushed outwards, each with a verdict.
 
-An endpoint is *settled* when its climb has stalled and two challenges have failed to move it by TOLERANCE
-of its distance from the posterior median: a climb with one more mixture component, and a climb from another
-draw. It *looks unbounded* once it has gone RUNAWAY times the quantity's size. Otherwise it is *unsettled*.
+An ascent starts at an extreme draw and climbs until it stalls, adds a mixture component, climbs again, and so
+on until a new component gains less than TOLERANCE. The set is not convex, so one ascent proves little. An
+endpoint is *settled* when two ascents from different draws have ended within AGREEMENT of it; both shares are
+of its distance from the posterior median. It *looks unbounded* once it has gone RUNAWAY times the quantity's
+size. Otherwise it is *unsettled*.
+
 Whatever the verdict, the value is attained at a point inside the set. Work is counted in points evaluated,
 so results do not depend on the clock or on the number of cores.
 """
@@ -19,12 +22,14 @@ from parddc.inference.lockstep import Budget, Search, run_searches
 from parddc.models.mixture import Draws
 from parddc.sampler.target import Target
 
-TOLERANCE = 0.01
-RUNAWAY = 1000.0
+TOLERANCE, AGREEMENT = 0.01, 0.03
+RUNAWAY = 100.0
+FAR = 5.0  # past so many times its size an end is of little use, and is pursued only while work is ample
 MARGIN = 0.002  # steps aim this share of the set's depth above its bound
-LEG = 25  # steps of one climb
-CHALLENGE_LEG = 12  # steps that a climb from another draw gets to catch up
-NEWCOMERS, PROBE_WEIGHT, NEW_WEIGHT = 24, 1e-4, 0.01
+LEG, FIRST_LEG = 12, 3  # steps of one climb, and of a later ascent's before it gains a component
+ASCENTS = 4  # made while work is ample, even if an end has settled
+STARTS = 32
+NEWCOMERS, PROBE_WEIGHT, MOST_NEW_WEIGHT = 48, 1e-6, 0.03
 
 Status = Literal["settled", "unsettled", "unbounded"]
 Evaluate = Callable[[Draws, Sequence[str]], Mapping[str, np.ndarray]]
@@ -52,7 +57,6 @@ class Sample:
 
 
 class _Found(NamedTuple):
-    summit: Summit
     point: Draws
     criterion: float
     values: dict[str, float]
@@ -141,7 +145,7 @@ class _Explorer:
         _, slack, values = self.evaluate(point, self._names)
         if slack[0] >= 0:
             at_point = {name: float(values[name][0]) for name in self._names}
-            self.found.append(_Found(summit, point, self.sample.bound + float(slack[0]), at_point))
+            self.found.append(_Found(point, self.sample.bound + float(slack[0]), at_point))
 
 
 class _End(Search):
@@ -152,8 +156,10 @@ class _End(Search):
         values = explorer.sample.values[name]
         self._rows = np.flatnonzero(np.isfinite(values))
         self._centre, self._spread = np.median(values[self._rows]), np.ptp(values[self._rows]) / 2
-        self._ceiling = RUNAWAY * (1 + abs(self._centre) / self._spread)
-        self._confirmed = -np.inf
+        size = 1 + abs(self._centre) / self._spread
+        self._far, self._ceiling = FAR * size, RUNAWAY * size
+        self._ended: list[float] = []  # the heights of complete ascents
+        self._random = np.random.default_rng(0)
 
     def height(self, value: np.ndarray | float) -> np.ndarray:
         return np.asarray(self._sign * (value - self._centre) / self._spread)
@@ -165,50 +171,48 @@ class _End(Search):
         """The verdict on an endpoint at this height."""
         if height >= self._ceiling:
             return "unbounded"
-        held = self._explorer.coordinates.holds_transitions
-        return "unsettled" if held or _beats(height, self._confirmed) else "settled"
+        agreeing = sum(ended >= _agrees_from(height) for ended in self._ended)
+        return "settled" if agreeing >= 2 and not self._explorer.coordinates.holds_transitions else "unsettled"
 
     def steps(self, budget: Budget) -> Generator[Request, Values, None]:
-        starts = self._starts()
-        random = np.random.default_rng(0)
-        leader = yield from self._climb(next(starts), budget, LEG)
-        challenges = 0
-        while budget.left > 0 and leader.value < self._ceiling:
-            rival = max(self._explorer.found, key=self._height_at, default=None)
-            challenge = False
-            if rival and _beats(self._height_at(rival), leader.value):
-                summit = yield from self._climb(rival.summit.position, budget, LEG)
-            elif challenges == 2:
-                self._confirmed = leader.value
+        best = -np.inf
+        for made, start in enumerate(self._starts(), 1):
+            yield from self._ascend(start, budget, best)
+            heights = (self.height(found.values[self.name]) for found in self._explorer.found)
+            best = max(map(_finite, map(float, heights)), default=-np.inf)
+            enough = self.status(best) == "settled" and (made >= ASCENTS or not budget.ample)
+            if enough or not self._may_go_on(best, budget):
                 return
-            elif np.isfinite(leader.value) and not leader.stalled:
-                summit = yield from self._climb(leader.position, budget, LEG)
-                if summit.value <= leader.value and not summit.stalled:
-                    return
-            elif (
-                challenges == 0
-                and leader.stalled
-                and leader.position.m < self._explorer.sample.most_components
-            ):
-                start = yield from self._with_newcomer(leader, random)
-                summit, challenge = (yield from self._climb(start, budget, LEG)), True
-            elif start := next(starts, None):
-                summit, challenge = (yield from self._climb(start, budget, CHALLENGE_LEG)), True
-            else:
-                return
-            if _beats(summit.value, leader.value):
-                leader, challenges = summit, 0
-            elif not challenge:
-                leader = summit
-            elif budget.left > 0 and leader.stalled:
-                challenges += 1
 
-    def _height_at(self, found: _Found) -> float:
-        return _finite(float(self.height(found.values[self.name])))
+    def _may_go_on(self, height: float, budget: Budget) -> bool:
+        return height < self._ceiling and budget.left > 0 and (height < self._far or budget.ample)
+
+    def _ascend(self, start: Position, budget: Budget, best: float) -> Generator[Request, Values, None]:
+        """One ascent, which is given up when it is too slow to reach the `best` height so far."""
+        # A later ascent gains a component early, to take another road than the first.
+        grow = bool(np.isfinite(best))
+        summit = yield from self._climb(start, budget, FIRST_LEG if grow else LEG)
+        while np.isfinite(summit.value) and self._may_go_on(summit.value, budget):
+            room = summit.position.m < self._explorer.sample.most_components
+            if summit.stalled and not room:
+                self._ended.append(summit.value)
+                return
+            grow = room and (grow or summit.stalled)
+            start = (yield from self._with_newcomer(summit)) if grow else summit.position
+            after = yield from self._climb(start, budget, LEG)
+            gain = after.value - summit.value
+            if summit.stalled and gain <= TOLERANCE * max(summit.value, 1):
+                if self._may_go_on(after.value, budget):  # and so was not cut short
+                    self._ended.append(max(summit.value, after.value))
+                return
+            slow = after.value + 2 * gain < _agrees_from(best) and (summit.stalled or not after.stalled)
+            if slow or not (gain > 0 or grow or after.stalled):
+                return
+            summit, grow = after if gain >= 0 else summit, False
 
     def _climb(self, start: Position, budget: Budget, most: int) -> Generator[Request, Values, Summit]:
         def go_on(steps: int, height: float) -> bool:
-            return steps < most and height < self._ceiling and budget.left > 0
+            return steps < most and self._may_go_on(height, budget)
 
         summit = yield from climb(self._explorer.cells, start, self._explorer.margin, go_on)
         self._explorer.keep(summit)
@@ -218,32 +222,21 @@ class _End(Search):
         """The extreme draws of separate stretches of the run, so that they are not neighbours."""
         sample = self._explorer.sample
         heights = self.height(sample.values[self.name])
-        stretches = np.array_split(self._rows, min(len(self._rows), 16))
+        stretches = np.array_split(self._rows, min(len(self._rows), STARTS))
         best = [rows[heights[rows].argmax()] for rows in stretches]
         for row in sorted(best, key=lambda row: -heights[row]):
             yield self._explorer.coordinates.position(sample.draws, row)
 
-    def _with_newcomer(
-        self, summit: Summit, random: np.random.Generator
-    ) -> Generator[Request, Values, Position]:
-        """`summit` with the one of several random components that promises most at a small weight."""
+    def _with_newcomer(self, summit: Summit) -> Generator[Request, Values, Position]:
+        """`summit` with the most promising of many random components."""
         x, m, transitions = summit.position
-        present = self._explorer.coordinates.components(x[None])[0]
-        newcomers = present[random.integers(m, size=NEWCOMERS)]
-        newcomers[:, 1] = random.uniform(-3, 1, NEWCOMERS)
-        newcomers[:, 2:] += random.normal(size=newcomers[:, 2:].shape) * random.choice(
-            [0.3, 1.5], (NEWCOMERS, 1)
-        )
-        total = np.logaddexp.reduce(present[:, 0])
-        newcomers[:, 0] = total + np.log(PROBE_WEIGHT)
-        grown = np.hstack([np.tile(x, (NEWCOMERS, 1)), newcomers])
+        grown = self._explorer.coordinates.newcomers(x, NEWCOMERS, PROBE_WEIGHT, self._random)
         start = Position(grown[0], m + 1, transitions)
-        there = yield Request(start, grown)
-        promise = summit.pull * there.value + there.slack
-        best = grown[np.where(np.isfinite(promise), promise, -np.inf).argmax()]
-        best[len(x)] = total + np.log(NEW_WEIGHT)
-        return start._replace(x=best)
+        gains, multiples = summit.prospects((yield Request(start, grown)), MOST_NEW_WEIGHT / PROBE_WEIGHT)
+        best = gains.argmax()
+        grown[best, len(x)] += np.log(multiples[best])
+        return start._replace(x=grown[best])
 
 
-def _beats(height: float, other: float) -> bool:
-    return height > other + TOLERANCE * max(height, 1)
+def _agrees_from(height: float) -> float:
+    return height - AGREEMENT * max(height, 1)

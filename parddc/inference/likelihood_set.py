@@ -121,3 +121,17 @@ class Coordinates:
     def components(self, x: np.ndarray) -> np.ndarray:
         """The components' coordinates, (rows, m, width)."""
         return x[:, self._head :].reshape(len(x), -1, self.width)
+
+    def newcomers(self, x: np.ndarray, count: int, weight: float, random: np.random.Generator) -> np.ndarray:
+        """Rows of `x` with one more component of this weight: inside a present one, near one, or far out."""
+        present = self.components(x[None])[0]
+        new = present[random.integers(len(present), size=count)]
+        inside, near, far = np.array_split(new, [count // 2, count * 3 // 4])
+        offsets = 1.5 * np.exp(inside[:, 1:2]) * random.normal(size=inside[:, 2:].shape)
+        inside[:, 2:] = np.arcsinh(np.sinh(inside[:, 2:]) + offsets)
+        inside[:, 1] += random.uniform(-4, 0.5, len(inside))
+        near[:, 2:] += random.normal(size=near[:, 2:].shape)
+        near[:, 1] = random.uniform(-3, 1, len(near))
+        far[:, 2:] = random.uniform(-WALL, WALL, far[:, 2:].shape)
+        new[:, 0] = np.logaddexp.reduce(present[:, 0]) + np.log(weight)
+        return np.hstack([x[None].repeat(count, axis=0), new])

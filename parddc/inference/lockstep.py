@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from parddc.inference.climb import Request, Values
 from parddc.models.mixture import Draws
@@ -21,9 +20,15 @@ Evaluate = Callable[[Draws, Sequence[str]], tuple[np.ndarray, np.ndarray, Mappin
 
 @dataclass
 class Budget:
-    """The points that may still be evaluated."""
+    """The points that may still be evaluated, of so many in all."""
 
     left: int
+    total: int
+
+    @property
+    def ample(self) -> bool:
+        """Whether there is room for work that is not urgent."""
+        return self.left > 0.6 * self.total
 
 
 class Search(ABC):
@@ -63,11 +68,11 @@ def run_searches(searches: Sequence[Search], evaluate: Evaluate, work: int, mode
 
     waiting = sorted(searches, key=solves)
     size = max(1, WAVE_CELLS // model.available.size)
-    # One BLAS thread: the matrices are small, and sums must not depend on the number of cores.
-    with threadpool_limits(1), ThreadPoolExecutor(os.cpu_count()) as pool, np.errstate(all="ignore"):
+    with ThreadPoolExecutor(os.cpu_count()) as pool, np.errstate(all="ignore"):
         while waiting:
             wave = waiting[:size]
-            budget = Budget(work * len(wave) // len(waiting))
+            share = work * len(wave) // len(waiting)
+            budget = Budget(share, share)
             work, waiting = work - budget.left, waiting[size:]
             running = {search: search.steps(budget) for search in wave}
             asked = [(search, next(steps)) for search, steps in running.items()]

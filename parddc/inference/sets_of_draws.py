@@ -1,9 +1,11 @@
 """Both credible sets from draws in memory."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from parddc.inference.ellipsoid import ellipsoid
 from parddc.inference.endpoints import Endpoint, Sample, extreme_draws, push_out
@@ -14,7 +16,7 @@ from parddc.models.mixture import Draws
 from parddc.sampler.target import Target
 
 # The search's work follows the run's length, so it stays a small part of the run for a model of any size.
-WORK_A_DRAW, MOST_WORK = 2, 40_000  # points evaluated, at effort 1
+WORK_A_DRAW, MOST_WORK = 2, 20_000  # points evaluated, at effort 1
 LEAST_WORK = 1000  # with less, hardly a search could end, so none starts
 
 
@@ -32,10 +34,6 @@ def sets_of_draws(
 ) -> CredibleSets:
     """The sets of the quantities whose draws are `values`. An `effort` of 0 leaves out the search."""
     notes = []
-    oval = ellipsoid(target.model, draws, level)
-    if oval.inside is None:
-        notes.append(f"There is no ellipsoid set: {oval.reason}.")
-
     fit = criterion(target, draws, loglik)
     bound = float(np.quantile(fit, 1 - level, method="lower"))
     rows = np.flatnonzero(fit >= bound)
@@ -51,15 +49,19 @@ def sets_of_draws(
     for name in without_code:
         ends[name] = _inherited(ends[name], name, bound, earlier)
     work = effort * min(WORK_A_DRAW * len(fit), MOST_WORK)
-    if effort and work < LEAST_WORK:
-        notes.append(
-            "With so few draws, the likelihood set is only their range. Raise the draws or --effort."
-        )
-    elif effort and fit.max() - bound < 1e-6:
-        notes.append("The likelihood hardly varies over the draws, so its set is only their range.")
-    elif effort:
-        ends |= push_out(sample, [name for name in inside if name in at_hand], quantities.scalars, work)
-        notes += _advice(target, ends, without_code)
+    # One BLAS thread, since sums must not depend on the number of cores.
+    with threadpool_limits(1), ThreadPoolExecutor(1) as pool:
+        meanwhile = pool.submit(ellipsoid, target.model, draws, level)
+        if effort and work < LEAST_WORK:
+            notes.append("With so few draws, the likelihood set is only their range. Raise the draws.")
+        elif effort and fit.max() - bound < 1e-6:
+            notes.append("The likelihood hardly varies over the draws, so its set is only their range.")
+        elif effort:
+            ends |= push_out(sample, [name for name in inside if name in at_hand], quantities.scalars, work)
+            notes += _advice(target, ends, without_code)
+        oval = meanwhile.result()
+    if oval.inside is None:
+        notes.insert(0, f"There is no ellipsoid set: {oval.reason}.")
 
     return CredibleSets(
         level,
