@@ -10,10 +10,11 @@ from parddc.core.cells import new_cells
 from parddc.core.lanes import WIDTH, padded
 from parddc.core.structs import indices, zeros
 from parddc.models.compiled import new_likelihood
+from parddc.models.reduction import reduced
 from parddc.sampler.chain import Chain, likelihood_at, prior_at
 from parddc.sampler.density import Density
 from parddc.sampler.matching import Matching
-from parddc.sampler.moves import components, gaussian_jump, hmc, transitions
+from parddc.sampler.moves import components, dilation, gaussian_jump, hmc, transitions
 from parddc.sampler.prior import Rows
 from parddc.sampler.settings import Settings
 from parddc.sampler.sweep import MOVES, STATISTICS, Sweep
@@ -60,7 +61,7 @@ def _density(target: Target, settings: Settings) -> Density:
 
 def _chain(target: Target, prior: Density, stream: Stream) -> tuple[Chain, np.ndarray]:
     most, unknown = len(prior.constants) - 1, target.model.transition_prior
-    problem = new_likelihood(target.model, target.counts, most, target.fixed)
+    problem = new_likelihood(*reduced(target.model, target.counts), most, target.fixed)
     sharpness = math.sqrt(max(target.counts.sum() / 1000, 1.0))
     problem.tolerance, problem.gradient_tolerance = _TOLERANCE / sharpness, _GRADIENT_TOLERANCE / sharpness
     concentrations = np.empty(0) if unknown is None else unknown.concentration.copy()
@@ -129,6 +130,15 @@ def _components(target: Target, chain: Chain) -> components.Components:
     )
 
 
+def _dilation(target: Target, chain: Chain) -> dilation.Dilation:
+    model = target.model
+    payoffs = model.features @ target.theta(np.zeros((1, len(target.free))))[0]
+    gaps = (payoffs[..., 1:] - payoffs[..., :1]).reshape(-1, model.n_choices - 1)
+    visits = target.counts.sum(axis=-1, keepdims=True) * model.available[..., 1:] * model.available[..., :1]
+    means = np.average(gaps, axis=0, weights=visits.reshape(gaps.shape) + 1e-9)
+    return dilation.Dilation(chain=chain, fixed_gaps=means, tuning=np.array([-1.0, 0.0]))
+
+
 def _gaussian_jump(target: Target, chain: Chain) -> gaussian_jump.GaussianJump:
     head, size = chain.prior.head, chain.prior.size
     means, variances = _prior_moments(target)
@@ -149,6 +159,7 @@ class Machinery:
         self.chain, state = _chain(target, _density(target, settings), stream)
         self.hamiltonian = _hamiltonian(target, self.chain)
         self.components = _components(target, self.chain)
+        self.dilation = _dilation(target, self.chain)
         self.sweep = sweep = Sweep(
             chain=self.chain,
             hamiltonian=self.hamiltonian,
@@ -169,7 +180,8 @@ class Machinery:
         else:
             sweep.jump = partial(components.jump, self.components)
             sweep.redraw = partial(components.redraw, self.components)
-            repeats = {"hmc": 1, "jump": 16, "redraw": 6}
+            sweep.dilation = partial(dilation.move, self.dilation)
+            repeats = {"hmc": 1, "jump": 16, "redraw": 6, "dilation": 3}
         if settings.components:
             del repeats["jump"]
         renewal = transitions.Renewal(
@@ -186,6 +198,7 @@ class Machinery:
             "gap_sums": sweep.gap_sums,
             "gaps": self.components.match.gaps,
             "masses": self.components.match.masses,
+            "dilation": self.dilation.tuning,
             "renewal": renewal.tuning,
             **{
                 name: getattr(self.hamiltonian, name)

@@ -11,8 +11,8 @@ from parddc.sampler.density import SCALE, draw_point
 from parddc.sampler.moves.hmc import Hamiltonian
 from parddc.sampler.variates import log_gamma, uniform
 
-MOVES = ("hmc", "jump", "redraw", "transitions")
-_HMC, _JUMP, _REDRAW, _TRANSITIONS = range(4)
+MOVES = ("hmc", "jump", "redraw", "dilation", "transitions")
+_HMC, _JUMP, _REDRAW, _DILATION, _TRANSITIONS = range(5)
 
 STATISTICS = (
     "m",
@@ -47,6 +47,7 @@ class Sweep(Struct):
     hmc: Callable[[], bool]
     jump: Callable[[], bool]
     redraw: Callable[[], bool]
+    dilation: Callable[[], bool]
     transitions: Callable[[], bool]
 
     tallies: Matrix  # (move, tried or accepted)
@@ -86,11 +87,13 @@ def _moves(sweep: Sweep) -> None:
     set_transitions(sweep.chain, sweep.chain.log_gammas)
     for _ in range(int(repeats[_TRANSITIONS])):
         _tally(sweep, _TRANSITIONS, sweep.transitions())
-    for i in range(int(max(repeats[_JUMP], repeats[_REDRAW]))):
+    for i in range(int(max(repeats[_JUMP], repeats[_REDRAW], repeats[_DILATION]))):
         if i < repeats[_JUMP]:
             _tally(sweep, _JUMP, sweep.jump())
         if i < repeats[_REDRAW]:
             _tally(sweep, _REDRAW, sweep.redraw())
+        if i < repeats[_DILATION]:
+            _tally(sweep, _DILATION, sweep.dilation())
     for _ in range(int(repeats[_HMC])):
         _tally(sweep, _HMC, sweep.hmc())
         statistics[_PATHS] += 1

@@ -13,6 +13,7 @@ CASES = {
     "hmc": ("hmc", {}, 3),
     "jump": ("jump", {}, 25),
     "redraw": ("redraw", {}, 15),
+    "dilation": ("dilation", {}, 6),
     "paper's jump": ("jump", {"algorithm": "paper"}, 8),
 }
 
