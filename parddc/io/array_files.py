@@ -124,8 +124,9 @@ def _npz_loaders(path: Path, archive: zipfile.ZipFile, budget: _Budget) -> dict[
             )(file)
             if dtype.hasobject:
                 raise InputError(
-                    f"{path}: {member[:-4]} holds pickled Python objects, which are not loaded since they can "
-                    "run code. Save plain arrays, and a CSR matrix as transitions_0_data, _indices and _indptr."
+                    f"{path}: {member[:-4]} holds pickled Python objects, which are not loaded since they "
+                    "can run code. Save plain arrays, and a CSR matrix as transitions_0_data, _indices and "
+                    "_indptr."
                 )
             budget.spend(shape)
             file.seek(0)

@@ -184,6 +184,8 @@ def read_model_file(folder: Path, keys: ModelFileKeys, place: str, estimated: bo
     try:
         return Model(**arguments, **given)
     except InputError as error:
+        if re.split(r"\W", str(error))[0] in given:
+            raise InputError(f"{place}: {error}") from None
         hint = ""
         if re.search("shape|transposed|sums to", str(error)):
             hint = (

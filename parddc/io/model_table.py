@@ -1,6 +1,5 @@
 """The model that a specification's `[model]` table names."""
 
-import copy
 import inspect
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -24,12 +23,7 @@ _SOURCES = ("builtin", "file", "python")
 
 def _build(function: Callable[..., Model], keywords: dict[str, Any], place: str) -> Model:
     with at(place):
-        model = function(**copy.deepcopy(keywords))
-        if not isinstance(model, Model):
-            raise InputError(f"the function must return a parddc.Model, but it returned {quoted(model)}.")
-    model = copy.copy(model)  # the function may hand out one model at every call
-    model.builder = (function, keywords)
-    return model
+        return Model.from_function(function, **keywords)
 
 
 def _check_keywords(function: Callable[..., Model], keywords: Mapping[str, Any], place: str) -> None:
@@ -107,8 +101,8 @@ def with_estimated_increments(model: Model, data: Data, table: Any, spec: Path) 
     periods = zip(built.period_transitions, estimate.model.period_transitions, strict=True)
     if any(abs(theirs - ours).max() > 1e-9 for pair in periods for theirs, ours in zip(*pair, strict=True)):
         raise InputError(
-            f'{spec}, [model]: increments = "estimate" needs a function whose increments are the chances that '
-            f"{variable} rises by 0, 1, 2, ... values and stops at its last. This one uses them otherwise, so "
-            "describe the estimate in [transitions] alone."
+            f'{spec}, [model]: increments = "estimate" needs a function whose increments are the chances '
+            f"that {variable} rises by 0, 1, 2, ... values and stops at its last. This one uses them "
+            "otherwise, so describe the estimate in [transitions] alone."
         )
     return built.replace(transition_prior=estimate.model.transition_prior), estimate.counts

@@ -38,6 +38,7 @@ class DataKeys(Keys):
     choice: str = Field("choice", description="a column's name")
     count: str | Literal[False] | None = Field(None, description=_COLUMN_OR_NONE)
     weight: str | Literal[False] | None = Field(None, description=_COLUMN_OR_NONE)
+    rescale_weights: bool | None = Field(None, description="true or false")
 
     sheet: str | None = Field(None, description="a sheet's name, in quotes")
     encoding: str | None = Field(None, description='the name of an encoding, such as "cp1251"')
@@ -69,7 +70,7 @@ class TransitionKeys(Keys):
 
     estimate: Literal["frequencies", "increments"] = Field(description='"frequencies" or "increments"')
     variables: list[str] | None = Field(None, min_length=1, description="a list of state variables")
-    given: list[str] | None = Field(None, description='a list of state variables, with or without "choice"')
+    given: list[str] | None = Field(None, description='a list of state variables, "choice" and "period"')
     after: list[str | int] | None = Field(None, min_length=1, description="a list of choices")
     reset: list[str | int] = Field([], description="a list of choices")
     steps: list[Annotated[int, Field(gt=-(10**9), lt=10**9)]] | None = Field(

@@ -1,8 +1,5 @@
 """Run specifications: one TOML file that names a model, its data, the prior and the questions to answer."""
 
-import dataclasses
-import re
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +7,7 @@ from typing import Any
 
 from parddc.errors import InputError
 from parddc.io.data import Data, as_data, describe_choices, load_data, log
-from parddc.io.files import beside, check_size, first_bytes, read_utf8
+from parddc.io.files import beside
 from parddc.io.model_table import estimates_increments, model_from_table, with_estimated_increments
 from parddc.io.schema import (
     DataKeys,
@@ -22,6 +19,7 @@ from parddc.io.schema import (
     parse,
     quoted,
 )
+from parddc.io.specification_file import PARAMETER_KEYS, read_document
 from parddc.io.user_code import UserCode
 from parddc.models.counterfactual import Counterfactual, counterfactual_from_table
 from parddc.models.mixture import Mixture
@@ -30,15 +28,6 @@ from parddc.models.outcomes import check_name, outcome_from_table
 from parddc.models.selection import at
 from parddc.sampler.prior import Prior
 from parddc.sampler.settings import Settings
-
-TABLES = (
-    *("model", "data", "transitions", "parameters", "prior"),
-    *("outcomes", "counterfactuals", "sampler", "simulate"),
-)
-PRIOR_KEYS = tuple(field.name for field in dataclasses.fields(Prior) if field.name != "parameters")
-PARAMETER_KEYS = ("fixed", "prior")
-SAMPLER_KEYS = tuple(field.name for field in dataclasses.fields(Settings))
-MAX_SPECIFICATION_BYTES = 10**7
 
 
 @dataclass
@@ -55,41 +44,6 @@ class Specification:
     document: dict[str, Any]  # the tables as written, with estimated increments in place of "estimate"
     path: Path
     increment_counts: list[float] | None = None  # the moves behind increments = "estimate"
-
-
-def _syntax_error(path: Path, text: str, error: Exception) -> InputError:
-    found = re.search(r"at line (\d+)", str(error))
-    line = text.split("\n")[int(found[1]) - 1] if found else ""
-    hint = "Text goes in quotes, a table's name in brackets, and each key once."
-    if "\\" in line:
-        hint = "Write paths with forward slashes, or in single quotes."
-    elif re.search("[“”‘’]", line):
-        hint = "Type plain quotation marks (\"), not a word processor's."
-    elif re.search(r"= *\d+,\d|[=\[,] *-?\.\d|\d\.(?!\d)", line):
-        hint = "Write numbers as 0.5 or 2.0, with a point and a digit on each side."
-    elif re.search(r"= *(True|False)", line):
-        hint = "Write true and false in lower case."
-    return InputError(f"{path} is not valid TOML: {error}{f': {quoted(line.strip())}' * bool(line)}. {hint}")
-
-
-def read_document(path: Path) -> dict[str, Any]:
-    """The tables of a specification file."""
-    first_bytes(path)
-    size = path.stat().st_size
-    check_size(path, size, MAX_SPECIFICATION_BYTES, 20 * size, "Is it the data, and not the specification?")
-    # Text copied from a web page brings no-break spaces, which TOML allows only within quotes.
-    text = re.sub(r"""("[^"\n]*"|'[^'\n]*')|\xa0""", lambda found: found[1] or " ", read_utf8(path).decode())
-    try:
-        document = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise _syntax_error(path, text, error) from None
-    for name, table in document.items():
-        if not isinstance(table, dict):
-            raise InputError(
-                f"{path}: {quoted(name)} must be a table, or a key under a table's name such as [model]."
-            )
-    check_keys(document, TABLES, str(path))
-    return document
 
 
 def _true_values(keys: PopulationKeys | SimulateKeys, model: Model, place: str) -> dict[str, Any]:
@@ -153,13 +107,16 @@ def _counterfactuals(document: Mapping[str, Any], model: Model, path: Path) -> d
 def _sampling_tables(document: Mapping[str, Any], model: Model, path: Path) -> Settings:
     """Check the tables about sampling, as far as that needs no data."""
     prior, parameters, sampler = (document.get(name, {}) for name in ("prior", "parameters", "sampler"))
-    check_keys(prior, PRIOR_KEYS, f"{path}, [prior]")
     check_keys(parameters, model.parameters, f"{path}, [parameters]")
     for name, table in parameters.items():
+        if not isinstance(table, dict):
+            raise InputError(
+                f"{path}, [parameters]: write {name} = {{ fixed = {quoted(table)} }} to hold it at a value, "
+                f"or {name} = {{ prior = [[weight, mean, sd]] }}."
+            )
         check_keys(table, PARAMETER_KEYS, f"{path}, [parameters]: {name}")
     with at(str(path)):
         Prior(**prior, parameters={name: t["prior"] for name, t in parameters.items() if "prior" in t})
-    check_keys(sampler, SAMPLER_KEYS, f"{path}, [sampler]")
     with at(f"{path}, [sampler]"):
         return Settings(**sampler)
 
@@ -169,15 +126,12 @@ def _all_estimated(document: Mapping[str, Any]) -> bool:
     table = document.get("transitions")
     if table is None or "variables" in table or "after" in table or table.get("unvisited") == "model":
         return False
-    return (
-        not (table.get("sample") and table.get("estimate") == "frequencies")
-        or "support" in table
-        and table["support"] != "model"
-    )
+    on_a_support = table.get("sample") and table.get("estimate") == "frequencies"
+    return not on_a_support or table.get("support", "model") != "model"
 
 
 def read_model(path: str | Path) -> Model | None:
-    """The model of `[model]` alone, with no data read and no transitions estimated; None without the table."""
+    """The model of `[model]` alone, with no data read or transitions estimated; None without the table."""
     path = Path(path)
     document = read_document(path)
     if "model" not in document:
@@ -195,7 +149,7 @@ def read_questions(path: str | Path, model: Model) -> tuple[dict[str, Any], dict
 def read_specification(path: str | Path, *, need_data: bool = True) -> Specification:
     """Read a specification and the files that it names.
 
-    Without `need_data`, the data are read only if the transitions are to be estimated from a file that exists.
+    Without `need_data`, the data are read only to estimate transitions, and only if their file exists.
     """
     path = Path(path)
     document, code = read_document(path), UserCode(path.parent)
@@ -212,7 +166,6 @@ def read_specification(path: str | Path, *, need_data: bool = True) -> Specifica
     if table is None and (need_data or estimated):
         raise InputError(f'{path} has no [data] table. Add one, with path = "panel.csv" for example.')
     if table is not None:
-        check_keys(table, ["path", "population", *DataKeys.model_fields], f"{path}, [data]")
         if "population" in table:
             if estimated:
                 raise InputError(f"{path}: [data.population] has no moves to estimate transitions from.")

@@ -23,7 +23,7 @@ def runs(starts: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 class Cells:
-    """How the pairs of choice and state, (choices, states), are pooled."""
+    """How the cells, (periods, choices, states), are pooled. Periods are one unless they are given."""
 
     def __init__(self, model: Model, keys: TransitionKeys) -> None:
         self.model = model
@@ -32,7 +32,10 @@ class Cells:
         given = keys.given
         if given is None:
             given = [*model.states, "choice"] if keys.estimate == "frequencies" else []
-        check_keys(dict.fromkeys(given), [*model.states, "choice"], "given")
+        check_keys(
+            dict.fromkeys(given), [*model.states, "choice", *["period"] * bool(model.horizon)], "given"
+        )
+        n_periods = (model.horizon or 1) if "period" in given else 1
         codes = {name: distinct_values(values)[0] for name, values in model.states.items()}
         n_states, n_choices = model.n_states, model.n_choices
 
@@ -42,14 +45,22 @@ class Cells:
         self.rest = combine([code for name, code in codes.items() if name not in self.variables], n_states)
         self.reset = self._choices("reset", keys.reset)
         after = self._choices("after", keys.after or range(n_choices))
-        self.wanted = model.available.reshape(-1, n_states, n_choices).any(axis=0).T & after[:, None]
+        available = model.available.reshape(n_periods, -1, n_states, n_choices).any(axis=1)
+        self.wanted = available.transpose(0, 2, 1) & after[:, None]
 
         choice, state = np.divmod(np.arange(n_choices * n_states), n_states)
         parts = {name: code[state] for name, code in codes.items()} | {"choice": choice}
         for name in self.variables:
             parts[name] = np.where(self.reset[choice], 0, parts[name])
-        self.group = combine([parts[name] for name in given], len(state)).reshape(n_choices, n_states)
+        group = combine([parts[name] for name in given if name != "period"], len(state))
+        # No panel shows a move out of the last period, so that shares the laws of the one before.
+        period = np.minimum(np.arange(n_periods), max(n_periods - 2, 0))
+        self.group = (period[:, None] * (group.max() + 1) + group).reshape(self.wanted.shape)
         self.n_groups = int(self.group.max()) + 1
+
+    def of(self, moves: Moves) -> tuple[np.ndarray, ...]:
+        """The cell that each move starts from."""
+        return moves.period % len(self.group), moves.choice, moves.source
 
     def _choices(self, key: str, choices: Iterable[int | str]) -> np.ndarray:
         with at(key):
@@ -58,7 +69,8 @@ class Cells:
     def marginal(self, period: int, codes: np.ndarray) -> sparse.csr_array:
         """The model's own chances of each next value of `codes`, one row a pair of choice and state."""
         indicator = sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
-        return sparse.vstack(self.model.period_transitions[period], format="csr") @ indicator
+        periods = self.model.period_transitions
+        return sparse.vstack(periods[period % len(periods)], format="csr") @ indicator
 
 
 class Laws(NamedTuple):
@@ -75,8 +87,8 @@ class Laws(NamedTuple):
 def frequency_laws(cells: Cells, moves: Moves, keys: TransitionKeys) -> Laws:
     """Outcomes are the next values of the estimated variables."""
     width = int(cells.own.max()) + 1
-    counted = cells.wanted[moves.choice, moves.source]
-    seen = cells.group[moves.choice, moves.source] * width + cells.own[moves.target]
+    counted = cells.wanted[cells.of(moves)]
+    seen = cells.group[cells.of(moves)] * width + cells.own[moves.target]
     if not keys.sample or keys.support == "observed":
         support = np.unique(seen[counted])
     elif keys.support == "all":
@@ -115,7 +127,7 @@ def increment_laws(cells: Cells, moves: Moves, keys: TransitionKeys) -> Laws:
     def start(choice: np.ndarray, state: np.ndarray) -> np.ndarray:
         return np.where(cells.reset[choice], 0, cells.own[state])
 
-    counted = cells.wanted[moves.choice, moves.source]
+    counted = cells.wanted[cells.of(moves)]
     origin, end = start(moves.choice, moves.source), cells.own[moves.target]
     step = end - origin
     steps = np.unique(keys.steps) if keys.steps else np.arange(step[counted].max(initial=0) + 1)
@@ -136,9 +148,7 @@ def increment_laws(cells: Cells, moves: Moves, keys: TransitionKeys) -> Laws:
             f'short by the ends of {cells.variables[0]} in every one. Use estimate = "frequencies".'
         )
     check_entries(cells.n_groups * len(steps))
-    outcome = cells.group[moves.choice, moves.source] * len(steps) + np.searchsorted(steps, step) * (
-        len(steps) > 1
-    )
+    outcome = cells.group[cells.of(moves)] * len(steps) + np.searchsorted(steps, step) * (len(steps) > 1)
     counts = np.bincount(outcome[used], moves.weight[used], cells.n_groups * len(steps))
 
     totals = counts.reshape(-1, len(steps)).sum(axis=0)

@@ -43,10 +43,12 @@ class _Entries(NamedTuple):
 
 
 def _unvisited_error(model: Model, cells: Cells, unvisited: np.ndarray, moves: Moves) -> InputError:
-    choice, state = np.nonzero(unvisited)
+    period, choice, state = np.nonzero(unvisited)
     _, first = np.unique(cells.group[unvisited], return_index=True)
     named = "; ".join(
-        f"{model.state_label(state[i])} with choice {model.choices[choice[i]]!r}" for i in np.sort(first)[:5]
+        f"{model.state_label(state[i])} with choice {model.choices[choice[i]]!r}"
+        + f" in period {period[i]}" * (len(unvisited) > 1)
+        for i in np.sort(first)[:5]
     )
     return InputError(
         f"{moves.table} shows no move out of {named}{f' and {len(first) - 5:,} more' * (len(first) > 5)}, "
@@ -56,9 +58,9 @@ def _unvisited_error(model: Model, cells: Cells, unvisited: np.ndarray, moves: M
 
 
 def _entries(model: Model, cells: Cells, laws: Laws, estimated: np.ndarray, period: int) -> _Entries:
-    """Every next state of the `estimated` cells: an outcome of the law, with values of the other variables."""
+    """Every next state of a period's `estimated` cells: an outcome of the law, with the other variables."""
     choice, source = np.nonzero(estimated)
-    group = cells.group[choice, source]
+    group = cells.group[period % len(cells.group), choice, source]
     sizes = np.diff(laws.offsets)[group]
     check_entries(int(sizes.sum()))
     cell, index = runs(laws.offsets[group], sizes)
@@ -96,7 +98,7 @@ def _matrices(
 ) -> list[sparse.csr_array]:
     values = entries.share * probabilities[entries.index]
     matrices = []
-    for choice, own in enumerate(model.period_transitions[period]):
+    for choice, own in enumerate(model.period_transitions[period % len(model.period_transitions)]):
         mine = entries.choice == choice
         new = sparse.csr_array((values[mine], (entries.source[mine], entries.target[mine])), shape=own.shape)
         matrices.append(sparse.diags_array((~estimated[choice]).astype(float)) @ own + new)
@@ -105,8 +107,6 @@ def _matrices(
 
 def _dirichlet(model: Model, laws: Laws, entries: _Entries, concentration: float) -> TransitionPrior | None:
     """The posterior of the laws, given the moves alone. A law with one outcome is known."""
-    if len(model.period_transitions) > 1:
-        raise InputError("sample = true needs transitions that are the same in every period.")
     for e in np.flatnonzero(entries.share < 1 - 1e-12)[:1]:
         raise InputError(
             "sample = true needs the variables that are not estimated to move with certainty, but from "
@@ -161,6 +161,12 @@ def estimate_with(model: Model, data: Data, keys: TransitionKeys) -> Estimate:
     """Estimate the transitions, and say what was done."""
     moves = _check(keys, data)
     cells = Cells(model, keys)
+    n_periods = max(len(model.period_transitions), len(cells.group))
+    if keys.sample and n_periods > 1:
+        raise InputError(
+            "sample = true needs transitions that are the same in every period, in the model and in `given`. "
+            "Remove it to take the estimates as known."
+        )
     laws = (increment_laws if keys.estimate == "increments" else frequency_laws)(cells, moves, keys)
     sizes = np.diff(laws.offsets)
     group = np.repeat(np.arange(len(sizes)), sizes)
@@ -177,9 +183,10 @@ def estimate_with(model: Model, data: Data, keys: TransitionKeys) -> Estimate:
     totals = np.bincount(group, mass, len(sizes))[group]
     probabilities = np.divide(mass, totals, out=np.zeros(len(mass)), where=totals > 0)
     periods, prior = [], None
-    for period in range(len(model.period_transitions)):
-        entries = _entries(model, cells, laws, estimated, period)
-        periods.append(_matrices(model, period, estimated, entries, probabilities))
+    for period in range(n_periods):
+        now = estimated[period % len(estimated)]
+        entries = _entries(model, cells, laws, now, period)
+        periods.append(_matrices(model, period, now, entries, probabilities))
         if keys.sample:
             prior = _dirichlet(model, laws, entries, keys.concentration)
     model = model.replace(transitions=periods if len(periods) > 1 else periods[0], transition_prior=prior)
@@ -189,6 +196,8 @@ def estimate_with(model: Model, data: Data, keys: TransitionKeys) -> Estimate:
         f"Estimated the transitions by {keys.estimate} from {amount(laws.counts.sum())} moves",
         *laws.notes,
     ]
+    if len(cells.group) > 1:
+        notes.append("the last period, which no move leaves, has the laws of the one before")
     if unvisited.any():
         notes.append(f"kept the model's own for {unvisited.sum():,} pairs of state and choice without a move")
     if prior:

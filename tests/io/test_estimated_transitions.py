@@ -166,3 +166,17 @@ def test_requests_that_cannot_be_met_are_named():
     firms = walk(firm(), 20, 5)
     refused(lambda: estimate_transitions(firm(), firms, variables=["demnd"]), "Did you mean 'demand'")
     refused(lambda: estimate_transitions(firm(), firms, "increments"), "one state variable")
+
+
+def test_given_the_period_each_has_its_own_laws_and_the_last_those_of_the_one_before():
+    model, panel = firm(np.eye(3), horizon=5), walk(firm(np.full((3, 3), 1 / 3)), 300, 6)
+    panel = panel[panel.period > 0].assign(period=lambda rows: rows.period - 1)
+    keys = {"variables": ["demand"], "given": ["demand", "period"]}
+    now, later = panel.state // 2, (panel.state // 2).groupby(panel.id).shift(-1)
+    found = estimate_transitions(model, panel, **keys).period_transitions
+    for matrices, period in zip(found, [0, 1, 2, 3, 3], strict=True):
+        shares = pd.crosstab(now[panel.period == period], later, normalize="index")
+        np.testing.assert_allclose([matrix.toarray() for matrix in matrices], dense(firm(shares)))
+    refused(lambda: estimate_transitions(model, panel[panel.period != 2], **keys), "in period 1")
+    refused(lambda: estimate_transitions(model, panel, sample=True, **keys), "the same in every period")
+    refused(lambda: estimate_transitions(firm(), panel, **keys), "given", "'period'")

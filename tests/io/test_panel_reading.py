@@ -292,3 +292,15 @@ def test_dates_saved_as_numbered_days_are_named_when_moves_are_needed(frequency)
     panel = PANEL.assign(period=days[PANEL.period])
     assert np.array_equal(read_data(BUS, panel).counts, COUNTS)
     refused(lambda: estimate_transitions(BUS, panel), "row ", "numbered days")
+
+
+def test_survey_weights_are_pointed_out_and_can_be_rescaled_to_the_sample():
+    panel = PANEL.assign(w=500.0 * (1 + PANEL.id % 2))
+    assert "counts 750 times on average" in read_data(BUS, panel, weight="w").description
+    assert "on average" not in read_data(BUS, panel, weight="w", rescale_weights=False).description
+    data = read_data(BUS, panel, weight="w", rescale_weights=True)
+    np.testing.assert_allclose(data.counts, counted(BUS, panel, "w") / 750)
+    assert sum(moves_of(data).values()) == pytest.approx(sum(MOVES.values()))
+    table = pd.DataFrame({"state": [0, 1], "choice": 0, "count": [30, 10], "w": [1, 5]})
+    assert read_data(BUS, table, weight="w", rescale_weights=True).counts[:2, 0].tolist() == [15, 25]
+    refused(lambda: read_data(BUS, panel, rescale_weights=True), "weight = ")

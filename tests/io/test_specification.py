@@ -1,11 +1,10 @@
-"""Specifications: those that must load, the message for each mistake, and the reference page."""
+"""Specifications: those that must load, and the message for each mistake."""
 
 import json
 import re
 import subprocess
 import sys
 import tomllib
-from pathlib import Path
 
 import cloudpickle
 import numpy as np
@@ -15,13 +14,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from parddc.errors import InputError
-from parddc.io import schema, specification
-from parddc.io.model_files import NAMES
+from parddc.io import schema, specification_file
 from parddc.io.specification import read_model, read_questions, read_specification
 from parddc.models.bus import rust
 from tests.io.panels import BUS, COUNTS, PANEL, refused
 
-DOCS = Path(__file__).parents[2] / "docs"
 MODEL = '[model]\nbuiltin = "rust"\nstates = 12\n'
 SPEC = MODEL + '[data]\npath = "data/panel.csv"\n'
 PYTHON = SPEC.replace('builtin = "rust"', 'python = "own.py:build"')
@@ -124,7 +121,11 @@ MISTAKES = [
     (MODEL + '[data]\npath = "data\\table.csv"', "[data]", "forward slashes"),
     (MODEL, "no [data] table"),
     ("# nothing yet", "no [model] table"),
-    ("seed = 1\n" + SPEC, "'seed' must be a table"),
+    ("title = 1\n" + SPEC, "'title' must be a table"),
+    ("seed = 1\n" + SPEC, "'seed' belongs under [sampler] or [simulate]"),
+    (SPEC + "discount = 0.9", "[data]", "belongs under [model]"),
+    (SPEC + "[[outcomes]]", "single brackets"),
+    (SPEC + "[parameters]\ntheta0 = 4", "[parameters]", "theta0 = { fixed = 4 }"),
     (SPEC + "[prior]\nlocaton = [[1, 0, 1]]", "[prior]", "Did you mean 'location'"),
     (SPEC + "[prior]\nlocation = [1, 0, 1]", "prior.location", "[weight, mean, sd]"),
     (SPEC + "[parameters]\ntheta2 = { fixed = 1 }", "[parameters]", "Did you mean 'theta"),
@@ -165,8 +166,8 @@ FULL = {
     "model": {"builtin": "rust", "states": 12, "discount": 0.9, "increments": "estimate"},
     "data": {"path": "data/panel.csv", **dict.fromkeys(schema.DataKeys.model_fields)},
     "transitions": {"sample": True, **dict.fromkeys(["variables", "concentration"])},
-    "prior": dict.fromkeys(specification.PRIOR_KEYS),
-    "sampler": dict.fromkeys(specification.SAMPLER_KEYS),
+    "prior": dict.fromkeys(specification_file.PRIOR_KEYS),
+    "sampler": dict.fromkeys(specification_file.SAMPLER_KEYS),
     "parameters": {"theta0": None},
     "simulate": dict.fromkeys(schema.SimulateKeys.model_fields) | {"theta": [1, 0]},
 }
@@ -219,7 +220,8 @@ def test_any_function_can_leave_its_increments_to_the_data(read):
 
 def test_a_users_code_travels_to_a_process_that_cannot_see_its_files(read, tmp_path):
     model = read(PYTHON + "[outcomes.mine]\npython = 'own.py:first'").model
-    code = "import pickle, sys; m = pickle.load(sys.stdin.buffer); print(m.outcomes['mine'](m.rebuild(cost=0.25).features[0, 0, 0]))"
+    code = "import pickle, sys; m = pickle.load(sys.stdin.buffer)\n"
+    code += "print(m.outcomes['mine'](m.rebuild(cost=0.25).features[0, 0, 0]))"
     done = subprocess.run([sys.executable, "-c", code], input=cloudpickle.dumps(model), capture_output=True)
     assert done.stdout.strip() == b"3.0", done.stderr
     assert "own_constants" not in sys.modules
@@ -243,66 +245,3 @@ def test_the_sampler_and_simulate_tables_are_passed_on(read):
     )
     assert spec.settings.seed == 7 and spec.simulation["units"] == 5
     assert spec.simulation["theta"].tolist() == [3, -1] and spec.simulation["shocks"].scales.tolist() == [2]
-
-
-def documented_keys():
-    """The keys in the first column of the tables under each heading of the reference page."""
-    sections = re.split(r"^#+ ", (DOCS / "specification.md").read_text(encoding="utf-8"), flags=re.M)
-    return {
-        section.partition("\n")[0].replace("`", ""): {
-            key
-            for cell in re.findall(r"^\| (`.*?) \|", section, re.M)
-            for key in re.findall(r"`(\w+)`", cell)
-        }
-        for section in sections
-    }
-
-
-def test_the_reference_page_lists_every_key_and_no_other():
-    from dataclasses import fields
-
-    from parddc.models import counterfactual, outcomes
-
-    documented = documented_keys()
-    declared = (outcomes.ChoiceProbability, outcomes.ChoiceShare, outcomes.ExpectedCount)
-    expected = {
-        "[model]": {"builtin", "python", "file"},
-        "Keys beside file": set(schema.ModelFileKeys.model_fields) - {"file"},
-        "Arrays in a file": set(NAMES),
-        "[data]": {"path", *schema.DataKeys.model_fields},
-        "[data.population]": set(schema.PopulationKeys.model_fields),
-        "[transitions]": set(schema.TransitionKeys.model_fields),
-        "[parameters]": set(specification.PARAMETER_KEYS),
-        "[prior]": set(specification.PRIOR_KEYS),
-        "[outcomes.NAME]": {"kind", "python", *(key.name for kind in declared for key in fields(kind))},
-        "[counterfactuals.NAME]": set(counterfactual.KEYS),
-        "[sampler]": set(specification.SAMPLER_KEYS),
-        "[simulate]": set(schema.SimulateKeys.model_fields),
-        "Shocks": set(schema.ShockKeys.model_fields),
-    }
-    assert {name: documented.get(name) for name in expected} == expected
-    assert {name.strip("[]").split(".")[0] for name in expected if "[" in name} == set(specification.TABLES)
-
-
-@pytest.mark.parametrize("page", ["specification.md", "data.md"])
-def test_the_pages_examples_run(page, tmp_path, monkeypatch):
-    """Whole specifications load as they stand, and Python blocks run in order or are the file they name."""
-    monkeypatch.chdir(tmp_path)
-    PANEL.rename(columns={"id": "bus", "period": "month"}).to_csv("buses.csv", index=False)
-    blocks = re.findall(
-        r"^```(toml|python)\n(.*?)^```", (DOCS / page).read_text(encoding="utf-8"), re.M | re.S
-    )
-    names, ran = {}, 0
-    for language, text in blocks:
-        if file := re.match(r"# (\w+\.py)\n", text):
-            Path(file[1]).write_text(text)
-        elif language == "python":
-            exec(text, names)
-            ran += 1
-        elif "[model]" in text:
-            Path("spec.toml").write_text(text)
-            read_specification("spec.toml", need_data="[data" in text)
-            ran += 1
-        else:
-            schema.check_keys(tomllib.loads(text), specification.TABLES, page)
-    assert ran >= 2

@@ -107,11 +107,13 @@ class Coding:
         if not self.counted:
             assert self.numbers is not None
             positions = _nearest(numbers, self.numbers)
-            hint = f" If the data number them instead, set {self.first_key.format(0)} or 1."
+            hint = f"Other codes can be translated under labels.{column.name}."
+            if self.values.dtype.kind not in "biuf":
+                hint = f"If the data number them instead, set {self.first_key.format(0)} or 1."
             column.refuse(
                 given & (positions < 0),
                 f"is none of the model's {self.noun}",
-                f"They are {listing(self.values)}.{hint * (self.values.dtype.kind not in 'biuf')}",
+                f"They are {listing(self.values)}. {hint}",
             )
             return positions
         column.refuse(given & (numbers != np.round(numbers)), "is not a whole number", "Correct the value.")
@@ -171,8 +173,8 @@ class Coding:
             column.refuse(
                 unknown,
                 f"is none of the model's {self.noun}",
-                f"{suggest(label, map(str, self.values[:1000]))} Other names "
-                f"can be translated: labels.{column.name} = {{ {quoted(label)} = {quoted(self.values[0])} }}.",
+                f"{suggest(label, map(str, self.values[:1000]))} Other names can be translated: "
+                f"labels.{column.name} = {{ {quoted(label)} = {quoted(self.values[0])} }}.",
             )
         # Where only some values are known by label, the numbers of all must tell the same story.
         by_number = self._by_number(column, numbers)

@@ -113,7 +113,7 @@ class _Rows:
         except pa.ArrowInvalid:
             if self.ragged is None:
                 raise InputError(
-                    f"{self.source} has a row of several megabytes: a quotation mark is probably never closed."
+                    f"{self.source} has a row of several megabytes: a quotation mark may be left open."
                 ) from None
             raise InputError(
                 f"{self.source}, row {self.header.row + 1 + self.ragged.number}: {self.ragged.text[:60]!r} "

@@ -1,4 +1,4 @@
-"""From the rows of a panel, or of a table of counts, to counts and moves. Every step works on whole arrays."""
+"""From the rows of a panel or a table of counts to counts and moves. Every step works on whole arrays."""
 
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from parddc.errors import InputError
-from parddc.io.data import Data, describe_choices
+from parddc.io.data import Data, amount, describe_choices
 from parddc.io.moves import Moves
 from parddc.io.schema import DataKeys, listing, plural, quoted
 from parddc.io.tables.coding import Coding, combine
@@ -59,12 +59,26 @@ def _units(columns: list[Column], n: int, notes: list[str]) -> np.ndarray:
     return codes[0] if len(codes) == 1 else combine(codes, n)
 
 
-def _weights(columns: list[Column], n: int) -> np.ndarray:
-    weights = np.ones(n)
+def _weights(columns: list[Column], n: int, keys: DataKeys, notes: list[str]) -> np.ndarray:
+    """The product of the count and the weight, which comes last."""
+    weights, unweighted = np.ones(n), 0.0
     for column in columns:
+        unweighted = weights.sum()
         column.refuse(~np.isfinite(column.numbers), "is not a finite number", "Correct the value.")
         column.refuse(column.numbers < 0, "is negative", "Counts and weights are zero or more.")
         weights *= column.numbers[column.codes]
+    if not keys.weight or not 0 < weights.sum() < np.inf:
+        return weights
+    mean, note = weights.sum() / unweighted, f"weighted by {quoted(keys.weight)}"
+    if keys.rescale_weights:
+        weights /= mean
+        note += ", rescaled to a mean of 1"
+    elif keys.rescale_weights is None and abs(mean - 1) > 0.05:
+        note += (
+            f" as frequencies, so that a choice counts {amount(mean)} times on average "
+            "(for survey weights, set rescale_weights = true)"
+        )
+    notes.insert(0, note)
     return weights
 
 
@@ -188,7 +202,7 @@ def read_panel(model: Model, source: Path | pd.DataFrame, keys: DataKeys) -> Dat
             model, {variable: columns[name] for variable, name in roles.states.items()}, codings
         ),
         choice=choices.decode(columns[roles.choice]),
-        weight=_weights([columns[name] for name in roles.amounts], n),
+        weight=_weights([columns[name] for name in roles.amounts], n, keys, notes),
     )
     moves = None
     if follows or model.horizon:
@@ -216,7 +230,5 @@ def read_panel(model: Model, source: Path | pd.DataFrame, keys: DataKeys) -> Dat
         units = plural(n_units, "unit")
     if roles.ids and not roles.period:
         notes.append("no column of periods, so moves between states are not checked")
-    if keys.weight:
-        notes.insert(0, f"weighted by {quoted(keys.weight)}")
     description = "; ".join([f"{read}: {units}, {describe_choices(model, counts)}", *notes]) + "."
     return Data(counts, unit_counts, description, moves)

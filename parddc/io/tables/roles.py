@@ -93,9 +93,11 @@ def find_roles(model: Model, source: Path | pd.DataFrame, keys: DataKeys) -> tup
         )
     if keys.count is None and named["count"] and named["id"] and named["period"]:
         raise InputError(
-            f"{table.name} has ids and periods like a panel, but also a column 'count'. Set count = \"count\" "
-            "if a row stands for that many choices, or count = false if it stands for one."
+            f"{table.name} has ids and periods like a panel, but also a column 'count'. Set "
+            'count = "count" if a row stands for that many choices, or count = false if it stands for one.'
         )
+    if keys.rescale_weights and not keys.weight:
+        raise InputError('rescale_weights needs a column of weights. Name it with weight = "...".')
     if "weight" in usual and "weight" in table.frame:
         logging.getLogger("parddc").warning(
             "%s: the column 'weight' is not used. Set weight = \"weight\" to weight the rows by it, "
@@ -156,7 +158,8 @@ def _state_indices(model: Model, column: Column, coding: Coding) -> np.ndarray:
         column.refuse(
             np.full(len(column.levels), np.isin(column.numbers, values).all()),
             f"may be a value of {name} or the index of a state",
-            f"Set state = {{ {name} = {quoted(column.name)} }} for the first, or first_state = 0 for the second.",
+            f"Set state = {{ {name} = {quoted(column.name)} }} for the first, "
+            "or first_state = 0 for the second.",
         )
     return coding.decode(column)
 
