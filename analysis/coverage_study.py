@@ -8,7 +8,7 @@ from typer import Option
 
 from parddc.report.tables import check_format, render
 from parddc.studies import coverage
-from parddc.studies.script import run_script
+from parddc.studies.script import TABLE_FORMATS, run_script
 
 
 def main(
@@ -23,7 +23,7 @@ def main(
     format: Annotated[str, Option(help="text, csv or latex.")] = "text",
 ) -> None:
     """Count how often each kind of interval holds the truth in simulated illness samples."""
-    check_format(format, ("text", "csv", "latex"))
+    check_format(format, TABLE_FORMATS)
     if not report:
         coverage.work(out, samples, coverage.Length(chains, warmup, draws), part, parts)
     if report or parts == 1:

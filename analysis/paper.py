@@ -8,6 +8,7 @@ from typer import Option
 
 from parddc.report.tables import render
 from parddc.studies import paper
+from parddc.studies.paper_figures import save_figures
 from parddc.studies.script import run_script
 
 
@@ -27,6 +28,7 @@ def main(
     records.to_csv(out / "paper.csv", index=False, float_format="%.6g")
     tables = paper.tables(records)
     (out / "tables.tex").write_text(render(tables, "latex") + "\n", encoding="utf-8")
+    save_figures(out / "figures", bus, illness)
     print(render(tables))
 
 

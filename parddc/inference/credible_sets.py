@@ -44,7 +44,6 @@ def credible_sets(
     folder: RunFolder,
     level: float = 0.95,
     quantities: Quantities | None = None,
-    optimise: bool = True,
     values: Mapping[str, np.ndarray] | None = None,
     effort: int = 1,
     earlier: Sequence[CredibleSets] = (),
@@ -56,7 +55,7 @@ def credible_sets(
     missing take what endpoints they can from the folder and from `earlier` sets of the same posterior.
     """
     check_request(level, effort)
-    level, effort = float(level), int(effort) if optimise else 0
+    level, effort = float(level), int(effort)
     if not folder.n_draws:
         return CredibleSets(level, {}, None, None, ["The run has no draws yet."], {}, 0, [])
     tree = folder.tree()

@@ -172,7 +172,9 @@ class _End(Search):
         if height >= self._ceiling:
             return "unbounded"
         agreeing = sum(ended >= _agrees_from(height) for ended in self._ended)
-        return "settled" if agreeing >= 2 and not self._explorer.coordinates.holds_transitions else "unsettled"
+        return (
+            "settled" if agreeing >= 2 and not self._explorer.coordinates.holds_transitions else "unsettled"
+        )
 
     def steps(self, budget: Budget) -> Generator[Request, Values, None]:
         best = -np.inf

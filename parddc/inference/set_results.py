@@ -15,7 +15,7 @@ class CredibleSets:
     ellipsoid_share   of the draws, inside the ellipsoid; None where it cannot be computed
     likelihood_bound  the least log-likelihood in the likelihood set
     points            for each name, the raw parameters that attain the likelihood set's ends
-    effort            that the search was given; 0 if there was none
+    effort            that the search was given
     without_code      the Python outcomes that could not be evaluated at new points
     """
 

@@ -32,7 +32,7 @@ def sets_of_draws(
     components: int | None = None,
     earlier: Sequence[CredibleSets] = (),
 ) -> CredibleSets:
-    """The sets of the quantities whose draws are `values`. An `effort` of 0 leaves out the search."""
+    """The sets of the quantities whose draws are `values`."""
     notes = []
     fit = criterion(target, draws, loglik)
     bound = float(np.quantile(fit, 1 - level, method="lower"))
@@ -52,11 +52,13 @@ def sets_of_draws(
     # One BLAS thread, since sums must not depend on the number of cores.
     with threadpool_limits(1), ThreadPoolExecutor(1) as pool:
         meanwhile = pool.submit(ellipsoid, target.model, draws, level)
-        if effort and work < LEAST_WORK:
-            notes.append("With so few draws, the likelihood set is only their range. Raise the draws.")
-        elif effort and fit.max() - bound < 1e-6:
+        if work < LEAST_WORK:
+            notes.append(
+                "With so few draws, the likelihood set is only their range. Raise --draws or --effort."
+            )
+        elif fit.max() - bound < 1e-6:
             notes.append("The likelihood hardly varies over the draws, so its set is only their range.")
-        elif effort:
+        else:
             ends |= push_out(sample, [name for name in inside if name in at_hand], quantities.scalars, work)
             notes += _advice(target, ends, without_code)
         oval = meanwhile.result()

@@ -144,7 +144,7 @@ def coverage_table(records: pd.DataFrame) -> Table:
 
 
 def checks_table(records: pd.DataFrame) -> Table:
-    """What lies behind the coverage: the set for the choice probabilities, its ends, and the runs' quality."""
+    """Whether the set holds the true probabilities, how its ends fared, and the runs' quality."""
     rows: list[list[Cell]] = []
     for (shocks, name), group in records.groupby(["shocks", "quantity"]):
         ends = pd.concat([group["status_low"], group["status_high"]])
@@ -162,4 +162,6 @@ def checks_table(records: pd.DataFrame) -> Table:
         "share of draws in the ellipsoid."
     )
     formats = dict.fromkeys(shares, ".2f") | {"se": ".3f", "worst R-hat": ".3f", "median ESS": ".0f"}
-    return Table(("shocks", "quantity", *shares, "worst R-hat", "median ESS"), rows, "Checks", [note], formats)
+    return Table(
+        ("shocks", "quantity", *shares, "worst R-hat", "median ESS"), rows, "Checks", [note], formats
+    )

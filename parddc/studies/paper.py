@@ -113,7 +113,15 @@ def _interval(row: Mapping[str, Any], kind: str) -> Interval | None:
 def tables(records: pd.DataFrame) -> list[Table]:
     """A table for each sample, laid out as the paper's are, with the likelihood set added."""
     sets = ("hpd", "ellipsoid", "likelihood")
-    columns = ("prior", "quantity", "true", "logit", INTERVALS["logit"], "mean", *map(INTERVALS.__getitem__, sets))
+    columns = (
+        "prior",
+        "quantity",
+        "true",
+        "logit",
+        INTERVALS["logit"],
+        "mean",
+        *map(INTERVALS.__getitem__, sets),
+    )
     found = []
     for title, group in records.groupby("sample", sort=False):
         rows: list[list[Cell]] = [

@@ -1,6 +1,5 @@
 """What makes a function a script that behaves as the `parddc` command does."""
 
-import logging
 import sys
 from collections.abc import Callable
 
@@ -8,11 +7,11 @@ import typer
 
 from parddc.errors import InputError, SolveError
 
+TABLE_FORMATS = ("text", "csv", "latex")
+
 
 def run_script(command: Callable[..., None]) -> None:
     """Call `command` with the command line's arguments. A user's mistake is one message and exit status 2."""
-    logging.basicConfig(format="%(message)s")
-    logging.getLogger("parddc").setLevel(logging.INFO)
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.command()(command)
     try:

@@ -1,0 +1,97 @@
+"""Tables of one run, or of several runs of one posterior taken together."""
+
+import logging
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from parddc.errors import InputError
+from parddc.inference.convergence import ESS_TARGET, RHAT_TARGET, convergence
+from parddc.inference.credible_sets import LEGEND, check_request, credible_sets
+from parddc.inference.finishing import finish_merged
+from parddc.inference.posterior import Posterior
+from parddc.inference.summary import hpd
+from parddc.io.folder import RunFolder
+from parddc.io.merge import merge_runs
+from parddc.models.arrays import suggest
+from parddc.report.summary import interval, level_text, set_interval
+from parddc.report.tables import Cell, Table
+
+
+@contextmanager
+def pooled(paths: Sequence[Path]) -> Iterator[RunFolder]:
+    """The run at one path, or a temporary merger of several."""
+    sources = [RunFolder(path) for path in paths]
+    if len(sources) == 1:
+        if not sources[0].n_draws:
+            raise InputError(f"{paths[0]} has no draws yet. Continue it with `parddc run --resume`.")
+        yield sources[0]
+        return
+    with tempfile.TemporaryDirectory(prefix="parddc-") as temporary:
+        merged, notes = merge_runs(sources, Path(temporary, "run"))
+        for note in notes:
+            logging.getLogger("parddc").warning("%s", note)
+        finish_merged(merged, sources)
+        yield merged
+
+
+def gelman_rubin(folder: RunFolder) -> tuple[Table, bool]:
+    """The classical and the rank-normalised R-hat of each quantity, and whether all have converged."""
+    from arviz_stats.base import array_stats
+
+    rows: list[list[Cell]] = []
+    converged = True
+    for name, draws in Posterior(folder).values.items():
+        found = convergence(draws)
+        defined = len(draws) > 1 and np.isfinite(found.rhat)
+        classical = float(array_stats.rhat(draws.astype(float), method="identity")) if defined else None
+        rows.append([name, classical, found.rhat, found.ess_bulk, found.ess_tail, found.verdict])
+        converged &= not found.failed
+    note = (
+        f"The verdict needs a split R-hat below {RHAT_TARGET} and both ESS above {ESS_TARGET}. The classical "
+        "R-hat compares only the chains' means, so it misses drift and unequal spreads."
+    )
+    columns = ("quantity", "classical R-hat", "split R-hat", "bulk ESS", "tail ESS", "verdict")
+    formats = dict(zip(columns[1:5], (".4f", ".4f", ".0f", ".0f"), strict=True))
+    title = f"Gelman-Rubin diagnostics: chains {folder.n_chains:,}, draws a chain {folder.n_draws:,}"
+    return Table(columns, rows, title, [note], formats), converged
+
+
+def sets_table(folder: RunFolder, levels: Sequence[float], names: Sequence[str], effort: int) -> Table:
+    """The credible sets at each level. With `names`, the whole search goes to those quantities."""
+    for level in levels:
+        check_request(level, effort)
+    known = {name: draws for name, draws in Posterior(folder).values.items() if name not in ("m", "loglik")}
+    for name in names:
+        if name not in known:
+            raise InputError(f"The run has no parameter or outcome {name!r}. {suggest(name, known)}")
+    values = {name: known[name] for name in names or known}
+    rows: list[list[Cell]] = []
+    notes = [LEGEND]
+    for level in levels:
+        sets = credible_sets(folder, level, values=values if names else None, effort=effort)
+        notes += [note for note in sets.notes if note not in notes]
+        for name, draws in values.items():
+            entry = sets.by_quantity[name]
+            oval, likelihood = (
+                set_interval({"identified_set": entry}, k) for k in ("ellipsoid", "likelihood")
+            )
+            drawn = interval(entry["likelihood_draws"], ("*", "*"))
+            rows.append(
+                [
+                    name,
+                    level_text(level),
+                    interval(hpd(draws, level)),
+                    oval,
+                    sets.ellipsoid_share,
+                    drawn,
+                    likelihood,
+                ]
+            )
+    columns = ("quantity", "level", "HPD interval", "ellipsoid set", "kept", "likelihood, draws only")
+    return Table(
+        (*columns, "likelihood set"), rows, "Credible sets for identified sets", notes, {"kept": ".1%"}
+    )
