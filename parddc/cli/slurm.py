@@ -61,12 +61,16 @@ def command(
     until_converged: Annotated[
         bool, Option("--until-converged", help="Each run goes on until its own chains converge.")
     ] = False,
+    rhat: Annotated[float | None, Option(help="The bound of --until-converged on every R-hat.")] = None,
+    ess: Annotated[float | None, Option(help="Its least bulk and tail ESS.")] = None,
+    max_draws: Annotated[int | None, Option(help="Its cap on the draws a chain.")] = None,
 ) -> None:
     """Write Slurm scripts that checkpoint and requeue themselves.
 
     By default they are a job array of independent runs and a job that merges and diagnoses them.
     With --nodes, --ranks or --launcher they are one MPI job.
     """
+    from parddc.inference.options import checked_options
     from parddc.io.batch_job import ArrayJob, BatchJob, MpiJob
     from parddc.io.slurm import default_launcher, submit_command, write_and_submit, write_scripts
     from parddc.io.specification import read_specification
@@ -78,17 +82,21 @@ def command(
             "one MPI job. Give options of one kind."
         )
     flags = {"chains": chains, "rungs": rungs, "warmup": warmup, "draws": draws, "thin": thin, "seed": seed}
-    given: dict[str, Any] = {name: value for name, value in flags.items() if value is not None}
+    targets = {"rhat": rhat, "ess": ess, "max_draws": max_draws}
+    given = checked_options(out, flags, True, None, until_converged, targets, None, False).settings
     # Read in full, data too, so that a mistake shows now and not after hours in the queue.
     settings = replace(read_specification(spec).settings, **given)
     replicas = settings.chains * settings.rungs
-    options = [word for name, value in given.items() if name != "seed" for word in (f"--{name}", str(value))]
+    options = ["--until-converged"] if until_converged else []
+    for name, value in (flags | targets).items():
+        if value is not None and name != "seed":
+            options += [f"--{name.replace('_', '-')}", str(value)]
     common: dict[str, Any] = {
         "specification": spec.absolute(),
         "folder": out.absolute(),
         "working_folder": Path.cwd(),
         "settings": settings,
-        "run_options": (*options, "--until-converged") if until_converged else tuple(options),
+        "run_options": tuple(options),
         "partition": partition,
         "account": account,
         "time": time,

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from parddc.errors import InputError
 from parddc.io.fingerprint import differences
-from parddc.io.folder import RunFolder
+from parddc.io.folder import MANIFEST, RunFolder
 from parddc.io.writer import write_merged
 
 
@@ -77,6 +77,8 @@ def merge_runs(runs: Sequence[RunFolder], out: Path) -> tuple[RunFolder, list[st
             raise InputError(
                 f"--out {out} would change the input {run.path}. Choose a new folder outside it."
             )
+    if (out / MANIFEST).exists():
+        raise InputError(f"{out} already exists, and parddc never overwrites a run. Choose another --out.")
     _check_same_posterior(runs)
     _check_own_streams(runs)
     lengths = [run.n_draws for run in runs]  # read once: a run may still be growing
