@@ -25,7 +25,7 @@ class CredibleSets:
     likelihood_bound: float | None
     notes: list[str]
     points: dict[str, list[dict[str, Any]]]
-    effort: int
+    effort: float
     without_code: list[str]
 
     def to_dict(self) -> dict[str, Any]:

@@ -28,7 +28,7 @@ def sets_of_draws(
     quantities: Quantities,
     *,
     level: float = 0.95,
-    effort: int = 1,
+    effort: float = 1,
     components: int | None = None,
     earlier: Sequence[CredibleSets] = (),
 ) -> CredibleSets:
@@ -48,7 +48,7 @@ def sets_of_draws(
     ends = {name: extreme_draws(sample, name) for name in inside}
     for name in without_code:
         ends[name] = _inherited(ends[name], name, bound, earlier)
-    work = effort * min(WORK_A_DRAW * len(fit), MOST_WORK)
+    work = int(effort * min(WORK_A_DRAW * len(fit), MOST_WORK))
     # One BLAS thread, since sums must not depend on the number of cores.
     with threadpool_limits(1), ThreadPoolExecutor(1) as pool:
         meanwhile = pool.submit(ellipsoid, target.model, draws, level)

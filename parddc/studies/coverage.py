@@ -16,8 +16,9 @@ import numpy as np
 import pandas as pd
 
 from parddc.errors import InputError
-from parddc.inference.credible_sets import credible_sets
 from parddc.inference.mle import run_logit
+from parddc.inference.quantities import Quantities
+from parddc.inference.sets_of_draws import sets_of_draws
 from parddc.io.atomic import write_json
 from parddc.io.folder import RunFolder
 from parddc.report.tables import Cell, Table
@@ -27,6 +28,7 @@ from parddc.studies import illness
 from parddc.studies.records import INTERVALS, record
 
 LEVEL = 0.95
+EFFORT = 0.5  # spent on two outcomes, this gives each about what it gets in the summary of a default run
 log = logging.getLogger("parddc")
 
 
@@ -35,8 +37,8 @@ class Length:
     """Of the run on each sample."""
 
     chains: int = 2
-    warmup: int = 400
-    draws: int = 2000
+    warmup: int = 200
+    draws: int = 1550  # two chains of these are just enough for the ellipsoid
 
     def __post_init__(self) -> None:
         Settings(**asdict(self))
@@ -101,8 +103,17 @@ def _analyse(shocks: str, number: int, path: Path, length: Length) -> list[dict[
             **asdict(length),
         )
     folder = RunFolder(path)
-    values = {name: draws for name, draws in folder.scalars() if name in illness.OUTCOMES}
-    sets, logit = credible_sets(folder, LEVEL, values=values), run_logit(folder, LEVEL)["quantities"]
+    values = dict(folder.scalars())
+    sets = sets_of_draws(
+        folder.target,
+        folder.draws(),
+        values["loglik"].ravel(),
+        {name: values[name].ravel() for name in illness.OUTCOMES},
+        Quantities(folder.target.model, folder.questions),
+        level=LEVEL,
+        effort=EFFORT,
+    )
+    logit = run_logit(folder, LEVEL)["quantities"]
     truth = illness.true_values(shocks)
     assert sets.likelihood_bound is not None
     slack = illness.true_loglik(shocks, data.counts) - sets.likelihood_bound
