@@ -28,12 +28,16 @@ def fit(run: Evidence) -> Iterator[Finding]:
     states = check.by_state
     gaps = np.abs(states.observed - states.fitted).max(axis=1) * np.sqrt(states.observations)
     worst = [f"({states.labels[i]})" for i in np.lexsort((-gaps, states.p_values))[:3]]
-    yield Finding(
-        "fit",
-        "warning",
-        f"The model misses the choice frequencies {p_value}, most of all at {listed(worst)}.{caveat}",
-        "Look at the fit in `parddc report`. The payoffs may lack a term, or the model a state variable.",
+    remedy = (
+        "Look at the fit in `parddc report`. The payoffs may lack a term, the model may lack a state "
+        "variable, or a prior may be too tight."
     )
+    if run.diagnostics["loglik"].verdict in ("stuck", "unmixed"):
+        remedy = (
+            f"The chains have not converged, which may be the cause. If it stays once they have: {remedy}"
+        )
+    message = f"The model misses the choice frequencies {p_value}, most of all at {listed(worst)}.{caveat}"
+    yield Finding("fit", "warning", message, remedy)
 
 
 def prior_influence(run: Evidence) -> Iterator[Finding]:

@@ -7,12 +7,14 @@ import numpy as np
 
 from parddc.inference.convergence import ESS_TARGET, LEAST_DRAWS, RHAT_TARGET
 from parddc.inference.findings import Evidence, Finding, Status, counted, listed, percent
+from parddc.sampler.settings import Settings
 
 # Minus the log-likelihood grows in step with the information in the sample. It is about 160 for Rust's
 # buses and 800 for a hundred people in the illness model, which single chains sample well.
 SHARP_LOGLIK = -2000
 APART_RHAT = 1.1
 FAIR_TRIAL = 1000  # sweeps a chain, after which chains that are still apart are not merely short
+LEAST_WARMUP = 200  # sweeps; with fewer, chains that are apart may not have arrived yet
 FIRST_RUNGS = 16
 
 
@@ -38,7 +40,9 @@ def _rungs(run: Evidence) -> str:
 
 
 def _remedy(run: Evidence, factor: float, apart: bool = False) -> str:
-    """More draws, or tempering where more draws are unlikely to help."""
+    """More draws, unless a longer warm-up or tempering is more likely to help."""
+    if apart and run.settings.warmup < LEAST_WARMUP:
+        return f"The warm-up was short. Run again in a new folder with --warmup {Settings.warmup} or more."
     if run.values["m"].shape[1] * run.settings.thin >= FAIR_TRIAL:
         if (apart or factor > 10) and run.values["loglik"].mean() < SHARP_LOGLIK:
             return f"The sample is large, so the posterior is sharp and chains cross it slowly. {_rungs(run)}"
@@ -66,7 +70,7 @@ def agreement(run: Evidence) -> Iterator[Finding]:
     """R-hat and effective sample sizes."""
     if stuck := run.named("stuck"):
         message = f"The chains are stuck at different values of {listed(stuck)}. There is no R-hat for that."
-        yield Finding("stuck", "failure", message, _rungs(run))
+        yield Finding("stuck", "failure", message, _remedy(run, 4, apart=True))
     if "scale" in run.named("constant"):
         remedy = "Check the priors and the values held fixed, and run again with a longer --warmup."
         yield Finding("stuck", "failure", "The sampler never moved: every draw has the same scale.", remedy)
@@ -174,15 +178,13 @@ def tempering(run: Evidence) -> Iterator[Finding]:
     """Whether states travel the ladder, without which it neither finds modes nor measures the evidence."""
     if run.ladder is None:
         return
-    rates = run.ladder.swap_rates.mean(axis=0)
+    rates = np.nan_to_num(run.ladder.swap_rates).mean(axis=0)  # NaN where no swap was ever possible
     pair = int(np.argmin(rates))
-    message = (
-        f"Swap rates run from {percent(rates.min())} (rungs {pair} and {pair + 1}) to {percent(rates.max())}."
-    )
+    message = f"The lowest swap rate is {percent(rates.min())}, between rungs {pair} and {pair + 1}."
     if rates.min() >= 0.1:
         yield Finding("swaps", "ok", message)
     else:
-        yield Finding("swaps", "warning", f"{message} Few states get past the lowest.", _rungs(run))
+        yield Finding("swaps", "warning", f"{message} Few states get past there.", _rungs(run))
     trips = run.ladder.round_trips
     message = f"States made {counted(int(trips.sum()), 'round trip')} between the prior and the posterior"
     if trips.min() >= 10:

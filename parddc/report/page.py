@@ -1,12 +1,15 @@
 """The report: one HTML file that needs no other file, no script and no network."""
 
 import base64
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jinja2
+import matplotlib
 import tomli_w
+from matplotlib.figure import Figure
 
 from parddc import __version__
 from parddc.errors import InputError, SolveError
@@ -21,6 +24,7 @@ from parddc.report.sections import Section, sections
 from parddc.report.summary import Summary, headline, tables
 
 MARK = "parddc report"  # in every page and PDF written here, so that a later report may replace them
+_NO_GLYPH = "Glyph .* missing|Matplotlib currently does not support"
 _MARKED_WITHIN = 2**16  # bytes from either end
 
 
@@ -58,14 +62,26 @@ def _pdf_paths(section: Section, folder: Path | None) -> list[Path]:
     return [folder / f"{section.name}{number}.pdf" for number in numbers] if folder else []
 
 
+def _svg(figure: Figure) -> bytes:
+    """Letters are drawn as shapes or, if no font here has some of them, left to the reader's browser."""
+    keywords = {"dpi": 150, "metadata": {"Date": None}}
+    with warnings.catch_warnings(), matplotlib.rc_context({"svg.fonttype": "path"}):
+        warnings.filterwarnings("error", _NO_GLYPH)
+        try:
+            return image(figure, "svg", **keywords)
+        except UserWarning:
+            warnings.filterwarnings("ignore", _NO_GLYPH)
+            matplotlib.rcParams["svg.fonttype"] = "none"
+            return image(figure, "svg", **keywords)
+
+
 def _drawn(section: Section, pdf: Path | None, files: dict[Path, bytes | None]) -> dict[str, Any]:
     """A section as the template wants it. Its PDFs are added to `files`."""
     images, paths = [], _pdf_paths(section, pdf)
     try:
         for index, draw in enumerate(section.drawings):
             figure = draw()
-            svg = image(figure, "svg", dpi=150, metadata={"Date": None})
-            images.append((base64.b64encode(svg).decode(), figure.get_figwidth()))
+            images.append((base64.b64encode(_svg(figure)).decode(), figure.get_figwidth()))
             if paths:
                 figure.set_layout_engine("none")  # it has just been laid out
                 files[paths[index]] = image(figure, "pdf", metadata={"Creator": MARK, "CreationDate": None})

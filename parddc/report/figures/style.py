@@ -13,14 +13,21 @@ import matplotlib
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
 
 from parddc.report.escape import for_figure
 
 WIDTH = 6.5  # inches
 POSTERIOR, BAND, LOGIT, PRIOR, SET, INK = "#0072B2", "#C6DFEE", "#D55E00", "#777777", "#007A59", "#222222"
 CHAINS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#777777", "#222222")
+# For names in scripts that matplotlib's own fonts lack.
+_WIDE_FONTS = {"Arial Unicode MS", "Microsoft YaHei", "Noto Sans CJK JP", "Droid Sans Fallback"}
 STYLE: dict[Any, Any] = {
-    "font.family": ["STIXGeneral", "DejaVu Serif", "DejaVu Sans"],
+    "font.family": [
+        "STIXGeneral",
+        "DejaVu Sans",
+        *sorted(_WIDE_FONTS & {f.name for f in fontManager.ttflist}),
+    ],
     "mathtext.fontset": "stix",
     "text.usetex": False,
     "text.parse_math": True,
@@ -36,7 +43,6 @@ STYLE: dict[Any, Any] = {
     "legend.frameon": False,
     "savefig.dpi": 250,
     "pdf.fonttype": 42,  # journals refuse matplotlib's default, Type 3
-    "svg.fonttype": "path",
     "svg.hashsalt": "parddc",
 }
 
