@@ -1,0 +1,41 @@
+"""The posteriors that the benchmarks sample."""
+
+import dataclasses
+import functools
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import parddc
+from parddc.examples import write_example
+from parddc.inference.setup import build_target
+from parddc.io.specification import read_specification
+from parddc.sampler.target import Target
+
+# The paper's specifications. Without them, the bundled examples of the same models stand in.
+SPECS = Path(__file__).resolve().parents[2] / "shared" / "specs"
+_FILES = {"illness": "gilleskie_logit.toml", "bus": "rust_n10.toml"}
+
+
+@functools.cache
+def target(name: str) -> Target:
+    """The posterior of the "illness" or the "bus" model."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = SPECS / _FILES[name]
+        if not path.exists():
+            write_example(name, Path(folder))
+            path = Path(folder, "spec.toml")
+        given = read_specification(path)
+    return build_target(given.model, given.data.counts, given.prior, given.parameters)[0]
+
+
+def sharp(name: str) -> Target:
+    """The bus model with 1,000 choices in each state, or 10,000 people's illnesses."""
+    usual = target(name)
+    if name == "bus":
+        ccp = parddc.solve(usual.model, usual.fixed).ccp
+        return dataclasses.replace(usual, counts=1000 * ccp)
+    theta = usual.theta(np.array([[0.0058]]))[0]
+    panel = parddc.simulate(usual.model, theta, units=10_000, periods=8, start=1, seed=1)
+    return dataclasses.replace(usual, counts=parddc.read_data(panel, usual.model).counts)

@@ -1,0 +1,66 @@
+"""Chains without a run folder, so that only the sampler is timed, and the comparison of two samplers."""
+
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parddc.inference.convergence import convergence
+from parddc.models.mixture import Draws
+from parddc.models.normalisation import Normalisation
+from parddc.sampler.layout import Layout
+from parddc.sampler.replica import Replica
+from parddc.sampler.settings import Settings
+from parddc.sampler.target import Target
+
+
+class Chains(NamedTuple):
+    """Label-invariant quantities as (chain, draw), and what they cost with warm-up."""
+
+    quantities: dict[str, np.ndarray]
+    seconds: float
+    evaluations: int
+
+    def ess(self) -> dict[str, float]:
+        """The bulk ESS of each quantity that varies."""
+        sizes = {name: convergence(values).ess_bulk for name, values in self.quantities.items()}
+        return {name: size for name, size in sizes.items() if not np.isnan(size)}
+
+
+def reported(target: Target, draws: Draws, chains: int, **others: np.ndarray) -> dict[str, np.ndarray]:
+    """The scale and the parameters in the reported normalisation, with `others`."""
+    normalised, scale, _ = Normalisation(target.model)(draws)
+    found = others | {"scale": scale} | dict(zip(target.model.parameters, normalised.theta.T, strict=True))
+    return {name: values.reshape(chains, -1) for name, values in found.items()}
+
+
+def sample(target: Target, settings: Settings) -> Chains:
+    """Run the chains one after the other."""
+    layout, seconds = Layout(target, settings), 0.0
+    rows = np.empty((settings.chains, settings.draws, layout.width))
+    for chain in range(settings.chains):
+        replica = Replica(target, settings, chain, 0)
+        start = time.process_time()
+        replica.advance(settings.warmup)
+        for row in rows[chain]:
+            replica.advance(1)
+            replica.record(row)
+        seconds += time.process_time() - start
+    draws, statistics = layout.unpack(rows.reshape(-1, layout.width))
+    quantities = reported(target, draws, settings.chains, m=statistics["m"], loglik=statistics["loglik"])
+    evaluations = statistics["evaluations"].sum() * (1 + settings.warmup / settings.draws)
+    return Chains(quantities, seconds, int(evaluations))
+
+
+def disagreement(first: list[Chains], second: list[Chains]) -> float:
+    """The largest gap between the two samplers' means, in combined Monte Carlo errors."""
+    gaps = []
+    for name in second[0].quantities:
+        a, b = (np.vstack([run.quantities[name] for run in runs]) for runs in (first, second))
+        gaps.append(abs(a.mean() - b.mean()) / np.hypot(convergence(a).mcse, convergence(b).mcse))
+    return float(np.nanmax(gaps))
+
+
+def spread(values: Any) -> dict[str, float]:
+    """The median and range of repeated measurements."""
+    return {"median": float(np.median(values)), "low": float(np.min(values)), "high": float(np.max(values))}
