@@ -75,7 +75,10 @@ def _unmerged(posterior: Target, tuned: Chain) -> Chain:
 
 
 def _numpy(posterior: Target, points: np.ndarray, tolerance: float) -> Callable[[], np.ndarray]:
-    baseline, unpack = DenseNumpy(posterior.model, posterior.counts, tolerance), JaxPosterior(posterior, 0).unpack
+    baseline, unpack = (
+        DenseNumpy(posterior.model, posterior.counts, tolerance),
+        JaxPosterior(posterior, 0).unpack,
+    )
     parts = [[np.array(part) for part in unpack(point)] for point in points]
     arguments = [(posterior.theta(free[None])[0], shocks) for free, *shocks in parts]
     free = [posterior.model.parameters.index(name) for name in posterior.free]
@@ -139,7 +142,10 @@ def _compare(posterior: Target) -> dict[str, Any]:
         "microseconds": {name: spread(values) for name, values in times.items()},
         "over_emax": spread(times["parddc"] / times["emax"]),
         **{name: spread(times[name] / times["parddc"]) for name in ("numpy", "jax")},
-        **{f"{name}_unmerged": spread(times[name] / times["parddc without merging states"]) for name in ("numpy", "jax")},
+        **{
+            f"{name}_unmerged": spread(times[name] / times["parddc without merging states"])
+            for name in ("numpy", "jax")
+        },
     }
 
 

@@ -80,7 +80,9 @@ class JaxPosterior:
         def newton(state: Any) -> Any:
             q = state[0]
             emax, ccp = self._bellman(held, q)
-            factors = linalg.lu_factor(jnp.eye(n) - sum(p[:, None] * g for p, g in zip(ccp.T, self.g, strict=True)))
+            factors = linalg.lu_factor(
+                jnp.eye(n) - sum(p[:, None] * g for p, g in zip(ccp.T, self.g, strict=True))
+            )
             step = linalg.lu_solve(factors, emax - q)
             return q + step, step, factors, state[3] + 1
 
