@@ -304,3 +304,11 @@ def test_many_shuffled_ids_keep_their_spelling_and_their_moves(last_id, tmp_path
     panel["id"] = panel.id.astype(str).replace("12000", last_id)
     data = read_data(BUS, saved(tmp_path, panel.to_csv(index=False)))
     assert data.unit_counts.shape[0] == 12_001 and moves_of(data) == moves_by_loop(panel)
+
+
+def test_stata_labels_in_other_words_are_shown_with_the_choices_they_became(tmp_path):
+    PANEL.to_stata(tmp_path / "panel.dta", value_labels={"choice": {0: "no", 1: "yes"}})
+    description = read_data(BUS, tmp_path / "panel.dta").description
+    assert "'no' as 'keep'" in description and "'yes' as 'replace'" in description
+    PANEL.to_stata(tmp_path / "panel.dta", value_labels={"choice": {0: "Keep", 1: "Replace"}})
+    assert "codes" not in read_data(BUS, tmp_path / "panel.dta").description

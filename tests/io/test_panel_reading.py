@@ -304,3 +304,8 @@ def test_survey_weights_are_pointed_out_and_can_be_rescaled_to_the_sample():
     table = pd.DataFrame({"state": [0, 1], "choice": 0, "count": [30, 10], "w": [1, 5]})
     assert read_data(BUS, table, weight="w", rescale_weights=True).counts[:2, 0].tolist() == [15, 25]
     refused(lambda: read_data(BUS, panel, rescale_weights=True), "weight = ")
+
+
+def test_states_from_one_are_suspected_when_the_first_is_never_visited():
+    rows = pd.DataFrame({"state": [5, 12], "choice": 0})
+    refused(lambda: read_data(BUS, rows), "row 1,", "first_state = 1")

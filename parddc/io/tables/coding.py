@@ -117,8 +117,9 @@ class Coding:
             )
             return positions
         column.refuse(given & (numbers != np.round(numbers)), "is not a whole number", "Correct the value.")
-        if self.first is None and given.any() and np.nanmin(numbers) == 1 and np.nanmax(numbers) <= n:
-            past = np.nanmax(numbers) == n
+        lowest, highest = numbers[given].min(initial=np.inf), numbers[given].max(initial=-np.inf)
+        past = highest == n
+        if self.first is None and lowest >= 1 and (past or (lowest == 1 and highest < n)):
             remedy = f"If the data count from 1, set {self.first_key.format(1)}"
             column.refuse(
                 numbers == (n if past else 1),
@@ -134,6 +135,21 @@ class Coding:
             "the model; a code for a missing value belongs in missing_values.",
         )
         return np.where(given, numbers - first, -1).astype(np.int64)
+
+    def foreign_labels(self, column: Column, positions: np.ndarray) -> str:
+        """How Stata's labels were read, where they are not the model's and their codes decided."""
+        stata = column.table.value_labels.get(column.name)
+        if not stata or column.is_text or self.numbers is not None:
+            return ""
+        read = np.empty(len(column.levels), dtype=np.int64)
+        read[column.codes] = positions
+        words = self.words(column)
+        pairs = [
+            f"{quoted(stata[number])} as {quoted(self.values[position])}"
+            for number, position in zip(column.numbers, read, strict=True)
+            if number in stata and folded(stata[number]) not in words
+        ]
+        return f"by their codes, took {', '.join(pairs[:6])}{', ...' * (len(pairs) > 6)}" if pairs else ""
 
     def decode(self, column: Column) -> np.ndarray:
         """The position of each row's value."""

@@ -204,6 +204,8 @@ def read_panel(model: Model, source: Path | pd.DataFrame, keys: DataKeys) -> Dat
         choice=choices.decode(columns[roles.choice]),
         weight=_weights([columns[name] for name in roles.amounts], n, keys, notes),
     )
+    if taken := choices.foreign_labels(columns[roles.choice], rows.choice):
+        notes.append(taken)
     moves = None
     if follows or model.horizon:
         periods = Periods(columns[str(roles.period)])
