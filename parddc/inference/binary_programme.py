@@ -14,6 +14,10 @@ of that mass. If the mean is a above t_i and b below t_j, then
 This is the usual pair of convexity bounds, in a form that stays well scaled when probabilities are close.
 Shocks of mean zero need c >= -t at the first threshold and c >= 0 at the last. One more point, the median,
 with p = 1/2 and c + t/2 = log 2, gives them the scale of the logistic distribution.
+
+These constraints describe the set's closure. They allow a = b = 0, an atom that gives one threshold several
+probabilities, and so they can fit any probabilities at all. The set itself is empty unless every a and b can
+be positive at once.
 """
 
 from typing import NamedTuple
@@ -21,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from parddc.errors import SolveError
 from parddc.models.model import Model
@@ -29,6 +33,7 @@ from parddc.models.normalisation import added_intercepts, intercepts
 
 TIE = 1e-9  # log odds this close are equal
 ROUNDING = 1e-8  # a parameter that moves no payoff by this much is zero
+LEAST_GAP = 1e-7  # as a share of the logistic distribution's gaps between thresholds
 _SOLVED, _INFEASIBLE, _UNBOUNDED = 0, 2, 3
 
 
@@ -86,6 +91,10 @@ class Programme:
             [_known(model, self._units), *[None] * 6],
             [None, None, median / 2, median, None, None, None],
         ]
+        # The last unknown is a floor under every a and b, in halves of the logistic distribution's gaps.
+        halves = -np.diff(logit(self._probabilities.clip(1e-300, 1 - 1e-16)))[:, None] / 2
+        floor = [None, None, -2 * halves, (p_before + p_after) @ halves, None, None, None]
+        rows = [[*row, last] for row, last in zip(rows, floor, strict=True)]
         self._matrix = sparse.block_array(
             [[None if part is None else sparse.coo_array(part) for part in row] for row in rows], format="csc"
         )
@@ -95,14 +104,20 @@ class Programme:
         self._bounds = np.tile([-np.inf, np.inf], (self._matrix.shape[1], 1))
         self._bounds[self._t + n :, 0] = 0
         self._bounds[len(self._units) - 1, 0] = 0
+        self._bounds[-1, 1] = 1
 
     def feasible(self) -> bool:
         """Whether any parameters and shocks give the probabilities."""
-        return self._solve(np.zeros(len(self.names)), (_SOLVED, _INFEASIBLE)) is not None
+        cost = np.zeros(len(self._bounds))
+        cost[-1] = -1
+        found = self._solve(cost, (_SOLVED, _INFEASIBLE))
+        return found is not None and found[-1] > LEAST_GAP
 
     def furthest(self, direction: np.ndarray) -> Point | None:
         """The point with the largest `direction @ theta` in a set that is not empty; None if unbounded."""
-        found = self._solve(direction, (_SOLVED, _UNBOUNDED))
+        cost = np.zeros(len(self._bounds))
+        cost[: len(direction)] = -direction / self._units[: len(direction)]
+        found = self._solve(cost / np.abs(cost).max(), (_SOLVED, _UNBOUNDED))
         if found is None:
             return None
         size, n = len(self.names), len(self._probabilities)
@@ -110,10 +125,7 @@ class Programme:
         payoffs = np.where(np.abs(found[:size]) < ROUNDING, 0.0, found[:size])
         return Point(payoffs / self._units[:size], self._probabilities, t, c)
 
-    def _solve(self, direction: np.ndarray, expected: tuple[int, int]) -> np.ndarray | None:
-        cost = np.zeros(len(self._bounds))
-        cost[: len(direction)] = -direction / self._units[: len(direction)]
-        cost /= np.abs(cost).max() or 1.0
+    def _solve(self, cost: np.ndarray, expected: tuple[int, int]) -> np.ndarray | None:
         # Presolve cannot always tell unbounded from infeasible, and the two methods fail on different cases.
         for method, presolve in (("highs-ds", True), ("highs-ds", False), ("highs-ipm", False)):
             result = linprog(

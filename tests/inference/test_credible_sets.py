@@ -1,0 +1,207 @@
+"""Both credible sets, against direct formulas, closed forms and the exact identified set."""
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import parddc
+from parddc.inference import ellipsoid as ellipsoids
+from parddc.inference import lockstep, sets_of_draws
+from parddc.inference.credible_sets import credible_sets
+from parddc.inference.finishing import finish_merged
+from parddc.inference.identified_set import exact_identified_set
+from parddc.io.folder import RunFolder
+from parddc.io.merge import merge_runs
+from parddc.models.mixture import Draws
+from tests.small_models import THETA, answers, random_draws, small_model, with_unknown_rows
+
+CHEAPER = {"cheaper": {"shift": {"a1": 0.5}}}
+
+
+def sampled(path, model, counts, **keywords):
+    settings = {"chains": 2, "warmup": 150, "draws": 500, "progress": False}
+    parddc.sample(model, counts, out=path, **settings | keywords)
+    return RunFolder(path)
+
+
+def population(model, theta=THETA, size=200):
+    return size * parddc.solve(model, theta).ccp
+
+
+@pytest.mark.parametrize("horizon", [None, 2])
+def test_the_ellipsoid_is_that_of_the_direct_formula_in_blocks_of_any_size(monkeypatch, horizon):
+    model = small_model(horizon=horizon)
+    draws = random_draws(model, 300)
+    ccp = np.array([parddc.solve(model, draws.theta[i], draws.mixture(i)).ccp for i in range(300)])
+    free = np.array(model.available).reshape(-1, 6, 3)
+    free[:, :, 0] = free[:, 4, 1] = False  # state 4 lacks choice 0
+    centred = (ccp - ccp.mean(axis=0)).reshape(300, -1)[:, free.ravel()]
+    precision = np.linalg.inv(centred.T @ centred / 300 + 1e-10 * np.eye(free.sum()))
+    inside = np.einsum("ni,ij,nj->n", centred, precision, centred) <= stats.chi2.ppf(0.9, free.sum())
+    assert 0.5 < inside.mean() < 0.99
+
+    np.testing.assert_array_equal(ellipsoids.ellipsoid(model, draws, 0.9).inside, inside)
+    monkeypatch.setattr(ellipsoids, "BLOCK_VALUES", 500)
+    monkeypatch.setattr(ellipsoids, "KEPT_VALUES", 1000)
+    np.testing.assert_array_equal(ellipsoids.ellipsoid(model, draws, 0.9).inside, inside)
+
+
+def test_an_ellipsoid_that_cannot_be_computed_says_why():
+    illness, large = parddc.gilleskie(), parddc.rust(states=3001)
+    assert "612 choice probabilities needs at least 3,060" in (
+        ellipsoids.ellipsoid(illness, random_draws(illness, 10), 0.95).reason
+    )
+    assert "the limit is 3,000" in ellipsoids.ellipsoid(large, random_draws(large, 10), 0.95).reason
+
+
+@pytest.mark.parametrize("kind", ["infinite horizon", "finite horizon", "unknown transitions"])
+def test_every_endpoint_is_attained_inside_the_set_and_beyond_the_draws(tmp_path, kind):
+    horizon = 3 if kind == "finite horizon" else None
+    model = small_model(horizon=horizon, outcomes={"walks": parddc.ExpectedCount("walk", start=0, periods=3)})
+    model = with_unknown_rows(model) if kind == "unknown transitions" else model
+    prior, counts = model.transition_prior, population(model)
+    folder = sampled(tmp_path / "run", model, counts, counterfactuals=CHEAPER)
+    sets, fit = credible_sets(folder, 0.9), dict(folder.scalars())["loglik"].ravel()
+
+    def of_transitions(probabilities):
+        return np.log(probabilities / prior.mean()) @ prior.concentration if prior else 0
+
+    fit = fit + of_transitions(folder.draws().transition_probabilities)
+    assert np.mean(fit >= sets.likelihood_bound - 1e-9) == pytest.approx(0.9, abs=0.005)
+    assert set(sets.points) == {"scale", *model.parameters, "walks", "cheaper.walks", "cheaper.walks.change"}
+    for name, points in sets.points.items():
+        ends, drawn = (sets.by_quantity[name][key] for key in ("likelihood", "likelihood_draws"))
+        assert ends[0] < drawn[0] < drawn[1] < ends[1]
+        for value, record in zip(ends, points, strict=True):
+            point = Draws(*(np.array([record[field]]) for field in Draws._fields))
+            moves = point.transition_probabilities[0]
+            own = (
+                model.replace(transitions=prior.transitions(model, moves), transition_prior=None)
+                if prior
+                else model
+            )
+            loglik = parddc.log_likelihood(own, counts, point.theta[0], point.mixture(0))
+            assert loglik + of_transitions(moves) >= sets.likelihood_bound - 1e-7
+            assert answers(model, point, **CHEAPER)[name][0] == pytest.approx(value, rel=1e-9)
+
+
+@pytest.fixture(scope="module")
+def coins(tmp_path_factory):
+    """Two states and no future: two binomial samples, with a parameter `idle` that changes no choice."""
+    features = np.zeros((2, 2, 3))
+    features[:, 1, 0], features[1, 1, 1], features[..., 2] = 1, 1, 1
+    model = parddc.Model(
+        np.full((2, 2, 2), 0.5),
+        features,
+        0.0,
+        ["a", "b", "idle"],
+        outcomes={"heads": parddc.ChoiceProbability(1, state=0)},
+    )
+    parameters = {"a": {"fixed": 0}, "b": {"fixed": 1}, "idle": {"prior": [[1, 0, 1]]}}
+    prior = {"location": [[1, 0, 2]], "log_scale": [[1, 0, 1]]}
+    path = tmp_path_factory.mktemp("coins") / "run"
+    return sampled(path, model, np.array([[70, 30], [20, 80]]), parameters=parameters, prior=prior)
+
+
+@pytest.mark.parametrize("level", [0.5, 0.95])
+def test_the_set_of_a_probability_is_its_likelihood_ratio_interval(coins, level):
+    heads = dict(coins.scalars())["heads"]
+    sets = credible_sets(coins, level, values={"heads": heads}, effort=2)
+
+    def slack(p):
+        return (
+            70 * np.log(1 - p) + 30 * np.log(p) + 20 * np.log(0.2) + 80 * np.log(0.8) - sets.likelihood_bound
+        )
+
+    exact = [optimize.brentq(slack, 0.3, end) for end in (0.01, 0.7)]
+    assert sets.by_quantity["heads"]["likelihood"] == pytest.approx(exact, abs=0.005 * np.ptp(exact))
+    assert sets.by_quantity["heads"]["settled"] == {"ellipsoid": [False] * 2, "likelihood": [True] * 2}
+
+
+def test_a_parameter_that_changes_no_choice_is_marked_unbounded(coins):
+    summary = parddc.open_run(coins.path).summary()
+    entry = summary.to_dict()["quantities"]["idle"]["identified_set"]
+    assert entry["status"]["likelihood"] == ["unbounded"] * 2
+    assert entry["settled"]["likelihood"] == [False] * 2
+    assert any(line.startswith("idle") and line.count("!") == 2 for line in summary.render().splitlines())
+
+
+@pytest.mark.parametrize("least", [0, 10**6])
+def test_without_enough_search_no_end_passes_for_a_bound(coins, monkeypatch, least):
+    monkeypatch.setattr(sets_of_draws, "MOST_WORK", 60)
+    monkeypatch.setattr(sets_of_draws, "LEAST_WORK", least)
+    sets = credible_sets(coins, values={"heads": dict(coins.scalars())["heads"]})
+    assert sets.by_quantity["heads"]["status"]["likelihood"] == ["unsettled"] * 2
+    assert "--effort" in sets.notes[0]
+
+
+def test_the_sets_do_not_depend_on_the_number_of_cores(coins, monkeypatch):
+    values, found = {name: dict(coins.scalars())[name] for name in ("a", "heads")}, []
+    for cores in (1, 4):
+        monkeypatch.setattr(lockstep.os, "cpu_count", lambda cores=cores: cores)
+        found.append(credible_sets(coins, values=values))
+    assert found[0] == found[1]
+
+
+@pytest.mark.parametrize("wrong", [{"level": 95}, {"level": float("nan")}, {"effort": 0}, {"effort": 1.5}])
+def test_a_senseless_level_or_effort_is_refused(coins, wrong):
+    with pytest.raises(parddc.InputError, match=next(iter(wrong))):
+        credible_sets(coins, **wrong)
+
+
+def test_with_a_large_sample_the_likelihood_set_nears_the_exact_set(tmp_path):
+    model, theta = (
+        parddc.rust(states=90, discount=0.999, increments=(0.3919, 0.5953, 0.0128)),
+        [5.0727, -0.002293],
+    )
+    folder = sampled(tmp_path / "run", model, population(model, theta, 100_000), warmup=300)
+    exact, values = (
+        exact_identified_set(model, parddc.solve(model, theta).ccp).intervals,
+        dict(folder.scalars()),
+    )
+    sets = credible_sets(folder, values={name: values[name] for name in exact}, effort=8)
+    for name, ends in exact.items():
+        entry, tolerance = sets.by_quantity[name], 0.1 * np.ptp(ends)
+        assert entry["likelihood"] == pytest.approx(ends, abs=tolerance)
+        assert entry["likelihood_draws"] != pytest.approx(ends, abs=tolerance)
+
+
+def walking(solution):
+    return solution.ccp[0, 1]
+
+
+def test_stored_sets_serve_until_the_draws_change(tmp_path, monkeypatch):
+    model = small_model()
+    folder = sampled(tmp_path / "run", model, population(model), draws=100)
+    first = credible_sets(folder)
+    with monkeypatch.context() as patch:
+        patch.delattr(sets_of_draws, "sets_of_draws")
+        assert credible_sets(RunFolder(folder.path)) == first
+    (folder.path / "extras" / "credible_sets.json").write_text("{")
+    assert credible_sets(RunFolder(folder.path)) == first
+    longer = sampled(folder.path, model, population(model), draws=200, resume=True)
+    assert credible_sets(longer).likelihood_bound != first.likelihood_bound
+
+
+def test_a_python_outcome_keeps_its_endpoints_and_logit_interval_without_its_code(tmp_path):
+    model = small_model(outcomes={"coded": walking, "declared": parddc.ChoiceProbability("walk", state=0)})
+    runs = [sampled(tmp_path / str(seed), model, population(model), seed=seed) for seed in (1, 2)]
+    merged = merge_runs(runs, tmp_path / "merged")[0]
+    finish_merged(merged, runs)
+
+    quantities = parddc.open_run(runs[0].path).summary().to_dict()["quantities"]
+    coded, declared = (quantities[name] for name in ("coded", "declared"))
+    assert coded["identified_set"]["likelihood"] == pytest.approx(declared["identified_set"]["likelihood"])
+    assert coded["logit"]["ci"] == pytest.approx(declared["logit"]["ci"])
+
+    joined = parddc.open_run(merged.path).summary().to_dict()["quantities"]["coded"]
+    assert joined["logit"] == coded["logit"]
+    low, high = (joined["identified_set"][key] for key in ("likelihood", "likelihood_draws"))
+    assert low[0] < high[0] < high[1] < low[1]
+
+    # At a lower level the stored endpoints lie outside the set, and nothing can replace them.
+    narrower = credible_sets(runs[0], 0.5)
+    entry = narrower.by_quantity["coded"]
+    assert entry["likelihood"] == entry["likelihood_draws"]
+    assert entry["settled"]["likelihood"] == [False] * 2
+    assert any("Python code of coded" in note for note in narrower.notes)
