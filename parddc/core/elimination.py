@@ -14,16 +14,17 @@ from parddc.core.jit import kernel
 from parddc.core.lanes import padded
 from parddc.core.structs import Indices, indices, zeros
 
-# Past this many operations an entry of M, iterating with incomplete factors is the cheaper way.
+# Past this many operations an entry of M, iterating is the cheaper way.
 _WORK_AN_ENTRY = 40
 _MOST_OPERATIONS = 50_000_000
+_FILL_AN_ENTRY = 8
 
 
 @kernel
 def _eliminate(
     starts: Indices,
     pattern: Indices,
-    fills: bool,
+    budget: int,
     rows: Indices,
     columns: Indices,
     operations: Any,
@@ -31,6 +32,7 @@ def _eliminate(
 ) -> tuple[int, int]:
     """Eliminate row by row, listing entries and operations. Return their numbers, or -1 for lack of room.
 
+    Without room for `operations` they are only counted, up to `budget`.
     Indices are in pivot order. The rows of `room` are each pivot's level, the last row to have an entry in
     each column, that entry, and each row's first entry.
     """
@@ -48,16 +50,17 @@ def _eliminate(
             k = columns[e]
             if k < i:
                 level[i] = max(level[i], level[k] + 1)
-                for f in range(first[k], first[k + 1] if len(operations) else first[k]):
+                for f in range(first[k], first[k + 1]):
                     j = columns[f]
-                    if j <= k or not (fills or seen[j] == i + 1):
+                    if j <= k:
                         continue
-                    if done == len(operations) or entries == len(rows):
+                    if done == budget or entries == len(rows):
                         return -1, -1
                     if seen[j] != i + 1:
                         rows[entries], columns[entries], seen[j], place[j] = i, j, i + 1, entries
                         entries += 1
-                    operations[done, 0], operations[done, 1], operations[done, 2] = place[j], e, f
+                    if len(operations):
+                        operations[done, 0], operations[done, 1], operations[done, 2] = place[j], e, f
                     done += 1
             e += 1
         for e in range(first[i], entries):
@@ -66,7 +69,8 @@ def _eliminate(
     return entries, done
 
 
-def _order(graph: sparse.csr_array, reference: int, banded: bool) -> np.ndarray:
+def pivot_order(graph: sparse.csr_array, reference: int, banded: bool) -> np.ndarray:
+    """The states in order of elimination. Within a cycle it is the reverse of their own, unless `banded`."""
     n = graph.shape[0]
     entered = np.bincount(graph.indices, minlength=n)
     last = (entered > max(10 * graph.nnz / n, 20)).astype(int)
@@ -81,34 +85,36 @@ def _order(graph: sparse.csr_array, reference: int, banded: bool) -> np.ndarray:
     return np.lexsort((within, component, last))
 
 
-def _try(matrix: sparse.csr_array, order: np.ndarray, fills: bool, budget: int) -> tuple[Any, ...] | None:
-    ordered = sparse.csr_array(matrix[order][:, order])
-    capacity = ordered.nnz + 1 + (budget if fills else 0)
-    rows, columns = np.empty(capacity, np.uint32), np.empty(capacity, np.uint32)
-    operations, room = np.empty((budget, 3), np.uint32), np.zeros((4, len(order)), np.int64)
-    entries, done = _eliminate(
-        indices(ordered.indptr), indices(ordered.indices), fills, rows, columns, operations, room
-    )
-    if entries < 0:
-        return None
-    return order, rows[:entries], columns[:entries], operations[:done], room[0]
-
-
-def analyse(n: int, sources: np.ndarray, targets: np.ndarray, reference: int) -> tuple[dict[str, Any], bool]:
-    """The constant fields of `SparseFactors` for these transitions, and whether the factors are complete."""
-    states, width = np.arange(n), padded(n)
-    graph = sparse.csr_array((np.ones(len(sources)), (sources, targets)), shape=(n, n))
-    matrix = graph + sparse.eye_array(n)
+def pattern_of(n: int, sources: np.ndarray, targets: np.ndarray, reference: int) -> tuple[Any, Any]:
+    """The graph of these transitions, and the pattern of their M."""
+    graph = sparse.csr_array((np.ones(len(sources), bool), (sources, targets)), shape=(n, n))
+    matrix = graph + sparse.eye_array(n, dtype=bool)
     if reference >= 0:
-        matrix = matrix + sparse.csr_array((np.ones(n), (states, np.full(n, reference))), shape=(n, n))
-    budget = min(_WORK_AN_ENTRY * matrix.nnz + 20_000, _MOST_OPERATIONS)
-    found = _try(matrix, _order(graph, reference, banded=True), True, budget)
-    complete = found is not None
+        matrix = matrix + sparse.csr_array((np.ones(n, bool), (np.arange(n), np.full(n, reference))), (n, n))
+    return graph, matrix
+
+
+def _try(ordered: sparse.csr_array) -> tuple[Any, ...] | None:
+    """Rows, columns, operations and levels, if they are within the budget. A first pass counts them."""
+    budget = min(_WORK_AN_ENTRY * ordered.nnz + 20_000, _MOST_OPERATIONS)
+    rows, columns = np.empty((2, _FILL_AN_ENTRY * ordered.nnz + 20_000), np.uint32)
+    pattern, done = (indices(ordered.indptr), indices(ordered.indices)), 0
+    for _ in range(2):
+        operations, room = np.empty((done, 3), np.uint32), np.zeros((4, ordered.shape[0]), np.int64)
+        entries, done = _eliminate(*pattern, budget, rows, columns, operations, room)
+        if entries < 0:
+            return None
+    return rows[:entries], columns[:entries], operations, room[0]
+
+
+def analyse(n: int, sources: np.ndarray, targets: np.ndarray, reference: int) -> dict[str, Any] | None:
+    """The constant fields of `SparseFactors` for these transitions; None if there is too much fill."""
+    graph, matrix = pattern_of(n, sources, targets, reference)
+    width, order = padded(n), pivot_order(graph, reference, banded=True)
+    found = _try(sparse.csr_array(matrix[order][:, order]))
     if found is None:
-        order = _order(graph, reference, banded=False)
-        found = _try(matrix, order, False, budget // 4) or _try(matrix, order, False, 0)
-    assert found is not None
-    order, rows, columns, operations, level = found
+        return None
+    rows, columns, operations, level = found
 
     # Renumber the entries: the diagonal by state, then U and L, each by the level of its pivot.
     pivot_level = level[np.minimum(rows, columns)]
@@ -141,4 +147,4 @@ def analyse(n: int, sources: np.ndarray, targets: np.ndarray, reference: int) ->
         "operation_starts": np.searchsorted(np.sort(operation_level), levels),
     }
     sizes = {"lower_start": width + len(upper), "lower_stop": width + len(moved)}
-    return {name: indices(value) for name, value in fields.items()} | sizes | {"blank": blank}, complete
+    return {name: indices(value) for name, value in fields.items()} | sizes | {"blank": blank}

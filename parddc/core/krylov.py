@@ -1,9 +1,14 @@
-"""Restarted GMRES with a preconditioner on the right, for systems too costly to factor."""
+"""Iterative solvers, for systems too costly to factor.
+
+GMRES needs the fewest products with the matrix and cannot break down. BiCGSTAB does far less work between
+products, so it is the faster where they are cheap. Both leave the right-hand side alone when they fail.
+"""
 
 import math
 from collections.abc import Callable
 
 from parddc.core.jit import kernel
+from parddc.core.lanes import WIDTH, fma, load, splat, store, total
 from parddc.core.structs import Matrix, Struct, Vector, zeros
 from parddc.core.vectors import add, assign, dot, fill
 
@@ -12,24 +17,23 @@ class Krylov(Struct):
     """A linear operator and the room to invert it."""
 
     multiply: Callable[[Vector, Vector, bool], None]  # (x, y, transposed): y = M x
-    precondition: Callable[[Vector, bool], None]  # in place
-    restarts: int
+    restarts: int  # of GMRES
+    steps_a_digit: int  # that BiCGSTAB may take
     basis: Matrix
     triangle: Matrix  # the Hessenberg matrix after Givens rotations, transposed
     rotations: Matrix  # cosines, sines, and the rotated right-hand side
     solution: Vector
-    work: Vector
 
 
-def new_krylov(width: int, length: int, restarts: int) -> Krylov:
-    """Room for `restarts` cycles of `length` iterations."""
+def new_krylov(width: int, length: int = 4, restarts: int = 1, steps_a_digit: int = 0) -> Krylov:
+    """Room for GMRES cycles of `length` iterations. BiCGSTAB needs a length of 4."""
     return Krylov(
+        steps_a_digit=steps_a_digit,
         restarts=restarts,
         basis=zeros(length + 1, width),
         triangle=zeros(length, length + 1),
         rotations=zeros(3, length + 1),
         solution=zeros(width),
-        work=zeros(width),
     )
 
 
@@ -43,9 +47,7 @@ def _extend(k: Krylov, n: int, transposed: bool) -> None:
         k.rotations[1],
         k.rotations[2],
     )
-    assign(k.work, 1.0, k.basis[n])
-    k.precondition(k.work, transposed)
-    k.multiply(k.work, new, transposed)
+    k.multiply(k.basis[n], new, transposed)
     for i in range(n + 1):
         column[i] = dot(new, k.basis[i])
         add(new, -column[i], k.basis[i])
@@ -62,7 +64,7 @@ def _extend(k: Krylov, n: int, transposed: bool) -> None:
 
 @kernel
 def gmres(k: Krylov, x: Vector, transposed: bool, accuracy: float) -> bool:
-    """Replace x by M^-1 x, to a relative residual of `accuracy`. On failure x is left as it was."""
+    """Replace x by M^-1 x, to a relative residual of `accuracy`."""
     residual, rest = k.basis[0], k.rotations[2]
     norm = math.sqrt(dot(x, x))
     if norm == 0.0:
@@ -78,14 +80,11 @@ def gmres(k: Krylov, x: Vector, transposed: bool, accuracy: float) -> bool:
             _extend(k, n, transposed)
             n += 1
         converged = abs(rest[n]) <= goal
-        fill(k.work, 0.0)
         for i in range(n - 1, -1, -1):
             for j in range(i + 1, n):
                 rest[i] -= k.triangle[j, i] * rest[j]
             rest[i] /= k.triangle[i, i]
-            add(k.work, rest[i], k.basis[i])
-        k.precondition(k.work, transposed)
-        add(k.solution, 1.0, k.work)
+            add(k.solution, rest[i], k.basis[i])
         if converged:
             assign(x, 1.0, k.solution)
             return True
@@ -93,4 +92,57 @@ def gmres(k: Krylov, x: Vector, transposed: bool, accuracy: float) -> bool:
         assign(residual, -1.0, residual)
         add(residual, 1.0, x)
         norm = math.sqrt(dot(residual, residual))
+    return False
+
+
+@kernel(inline=True)
+def _stabilised_steps(k: Krylov, transposed: bool, goal: float, most: int) -> int:
+    """Take BiCGSTAB steps until the residual, the first basis vector, seems within `goal`. Count them."""
+    r, shadow, p, v, t, solution = k.basis[0], k.basis[1], k.basis[2], k.basis[3], k.basis[4], k.solution
+    assign(shadow, 1.0, r)
+    assign(p, 1.0, r)
+    rho = dot(r, r)
+    for step in range(1, most + 1):
+        k.multiply(p, v, transposed)
+        alpha = rho / dot(shadow, v)
+        add(solution, alpha, p)
+        add(r, -alpha, v)
+        if not dot(r, r) > goal * goal:
+            return step
+        k.multiply(r, t, transposed)
+        omega = dot(t, r) / dot(t, t)
+        squares = overlap = splat(0.0)
+        for i in range(0, len(r), WIDTH):
+            store(solution, i, fma(load(r, i), omega, load(solution, i)))
+            rest = fma(load(t, i), -omega, load(r, i))
+            store(r, i, rest)
+            squares, overlap = fma(rest, rest, squares), fma(rest, load(shadow, i), overlap)
+        beta, rho = total(overlap) / rho * alpha / omega, total(overlap)
+        if not (total(squares) > goal * goal and 0.0 < abs(beta) < math.inf):
+            return step
+        for i in range(0, len(r), WIDTH):
+            store(p, i, fma(fma(load(v, i), -omega, load(p, i)), beta, load(r, i)))
+    return most
+
+
+@kernel
+def bicgstab(k: Krylov, x: Vector, transposed: bool, accuracy: float) -> bool:
+    """As `gmres`. The residual that the steps carry along can drift, so the true one decides."""
+    residual, goal = k.basis[0], accuracy * math.sqrt(dot(x, x))
+    left = int(-k.steps_a_digit * math.log10(accuracy))
+    if goal == 0.0:
+        return True
+    fill(k.solution, 0.0)
+    assign(residual, 1.0, x)
+    while left > 0:
+        left -= _stabilised_steps(k, transposed, goal, left)
+        k.multiply(k.solution, residual, transposed)
+        assign(residual, -1.0, residual)
+        add(residual, 1.0, x)
+        norm = math.sqrt(dot(residual, residual))
+        if not norm < math.inf:
+            break
+        if norm <= goal:
+            assign(x, 1.0, k.solution)
+            return True
     return False

@@ -21,6 +21,7 @@ WIDTH = 8
 Lanes = Any  # what kernels annotate such values with
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
+_SINGLES = ir.VectorType(ir.FloatType(), WIDTH)
 _WORDS = ir.VectorType(ir.IntType(64), WIDTH)
 _BITS = ir.VectorType(ir.IntType(1), WIDTH)
 _INDEX = ir.IntType(32)
@@ -107,20 +108,24 @@ def _reduce(builder: Any, vector: Any, combine: Callable[[Any, Any], Any]) -> An
 
 
 def _address(context: Any, builder: Any, kinds: Any, args: Any) -> Any:
+    stored = _SINGLES if kinds[0].dtype == types.float32 else _DOUBLES
     array = context.make_array(kinds[0])(context, builder, args[0])
     index = cgutils.unpack_tuple(builder, args[1]) if isinstance(kinds[1], types.BaseTuple) else [args[1]]
     index = [builder.zext(i, ir.IntType(64)) if i.type.width < 64 else i for i in index]
     return builder.bitcast(
-        cgutils.get_item_pointer(context, builder, kinds[0], array, index), _DOUBLES.as_pointer()
+        cgutils.get_item_pointer(context, builder, kinds[0], array, index), stored.as_pointer()
     )
 
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """`WIDTH` elements along the last axis, from `array[index]` on."""
+    """`WIDTH` elements along the last axis, from `array[index]` on. Single precision is widened."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature.args, args), align=8)
+        vector = builder.load(
+            _address(context, builder, signature.args, args), align=array.dtype.bitwidth // 8
+        )
+        return builder.fpext(vector, _DOUBLES) if array.dtype == types.float32 else vector
 
     return _lanes(array, index), lower
 
@@ -131,7 +136,11 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = _broadcast(context, builder, args[2], value)
-        builder.store(vector, _address(context, builder, signature.args, args), align=8)
+        if array.dtype == types.float32:
+            vector = builder.fptrunc(vector, _SINGLES)
+        builder.store(
+            vector, _address(context, builder, signature.args, args), align=array.dtype.bitwidth // 8
+        )
         return context.get_dummy_value()
 
     return types.none(array, index, value), lower

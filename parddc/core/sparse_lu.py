@@ -2,14 +2,13 @@
 
 M is diagonally dominant, so no pivoting is needed, and factoring is a fixed list of operations. Pivots that
 do not depend on each other form a level. Every list is in order of level, which lets the CPU overlap them.
-Where the analysis dropped fill, the same code gives an incomplete factorisation.
 """
 
 from parddc.core.jit import kernel
 from parddc.core.lanes import WIDTH, load, store
 from parddc.core.structs import Indices, Struct, Vector
 from parddc.core.transitions import Transitions
-from parddc.core.vectors import assign, fill
+from parddc.core.vectors import assign
 
 
 class SparseFactors(Struct):
@@ -34,8 +33,6 @@ class SparseFactors(Struct):
     upper_starts: Indices
     operation_starts: Indices
 
-    matrix: Vector  # M itself, kept only beside incomplete factors
-
 
 @kernel
 def factor(lu: SparseFactors, ccp: Vector) -> None:
@@ -44,8 +41,6 @@ def factor(lu: SparseFactors, ccp: Vector) -> None:
     assign(a, 1.0, lu.blank)
     for e in range(len(slots)):
         a[slots[e]] -= weights[e] * ccp[cells[e]]
-    if len(lu.matrix):
-        assign(lu.matrix, 1.0, a)
     pivots, rows, columns, target, left, right = lu.pivots, lu.rows, lu.columns, lu.target, lu.left, lu.right
     pivot_starts, upper_starts, operation_starts = lu.pivot_starts, lu.upper_starts, lu.operation_starts
     for level in range(len(pivot_starts) - 1):
@@ -60,7 +55,7 @@ def factor(lu: SparseFactors, ccp: Vector) -> None:
 
 
 @kernel
-def substitute(lu: SparseFactors, x: Vector, transposed: bool) -> None:
+def solve(lu: SparseFactors, x: Vector, transposed: bool, accuracy: float) -> bool:
     """Replace x by (LDU)^-1 x, or by its transpose's."""
     a, width = lu.entries, len(x)
     into, source = (lu.columns, lu.rows) if transposed else (lu.rows, lu.columns)
@@ -72,20 +67,4 @@ def substitute(lu: SparseFactors, x: Vector, transposed: bool) -> None:
         store(x, i, load(x, i) * load(a, i))
     for e in range(backward[1] - 1, max(backward[0], 0) - 1, -1):
         x[into[e]] -= a[e] * x[source[e]]
-
-
-@kernel
-def solve_exactly(lu: SparseFactors, x: Vector, transposed: bool, accuracy: float) -> bool:
-    """`substitute`, as the solver of a `System` whose factors are complete."""
-    substitute(lu, x, transposed)
     return True
-
-
-@kernel
-def multiply(lu: SparseFactors, x: Vector, y: Vector, transposed: bool) -> None:
-    """y = M x, or M' x."""
-    a = lu.matrix
-    into, source = (lu.columns, lu.rows) if transposed else (lu.rows, lu.columns)
-    fill(y, 0.0)
-    for e in range(lu.lower_stop):
-        y[into[e]] += a[e] * x[source[e]]

@@ -12,8 +12,8 @@ from parddc.core.cells import UNAVAILABLE, new_cells
 from parddc.core.emax import emax_pass
 from parddc.core.lanes import padded
 from parddc.core.likelihood import Likelihood, evaluate
+from parddc.core.plan import Plan, Unknown
 from parddc.core.structs import zeros
-from parddc.core.system import Plan, Unknown
 from parddc.models.model import Model
 
 _MOST_NEWTON_STEPS = 200

@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from parddc.core.batch import solve_policies
+from parddc.core.plan import Plan
 from parddc.core.structs import zeros
-from parddc.core.system import Plan
 from parddc.models.compiled import times_entered, unknown_entries
 from parddc.models.model import Model
 from parddc.models.solver import probabilities_for, writable

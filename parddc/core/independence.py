@@ -1,0 +1,72 @@
+"""Finding state variables that move independently of each other, from the transitions alone.
+
+With such variables on a full grid, each choice's G is a Kronecker product of one small matrix a variable.
+Applying those in turn costs the sum of their rows' lengths, where G costs the product.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+# A product must match G this closely on random vectors. A model's rows may miss one by 1e-13.
+_TOLERANCE = 2e-12
+
+
+def _marginal(matrix: sparse.csr_array, used: np.ndarray, variable: np.ndarray) -> sparse.csr_array:
+    """How a variable with these values by state moves, judged from one `used` row for each value."""
+    size, states = variable.max() + 1, np.flatnonzero(used)
+    values, first = np.unique(variable[states], return_index=True)
+    rows = matrix[states[first]].tocoo()
+    return sparse.csr_array((rows.data, (values[rows.row], variable[rows.col])), (size, size))
+
+
+def _might_split(row: np.ndarray, inner: int) -> bool:
+    table = row.reshape(-1, inner)
+    return bool(np.abs(np.outer(table.sum(axis=1), table.sum(axis=0)) - table).max() <= _TOLERANCE)
+
+
+def _split(matrix: sparse.csr_array, used: np.ndarray, inner: int) -> tuple[sparse.csr_array, ...] | None:
+    """A and B, the second with `inner` states, whose Kronecker product is `matrix` in its `used` rows."""
+    slow, fast = (_marginal(matrix, used, part) for part in np.divmod(np.arange(len(used)), inner))
+    for probe in np.random.default_rng(0).uniform(-1, 1, (3, len(used))):
+        product = (fast @ (slow @ probe.reshape(-1, inner)).T).T.ravel()
+        if not np.abs(product - matrix @ probe)[used].max(initial=0) <= _TOLERANCE:
+            return None
+    return slow, fast
+
+
+def _peel(
+    matrices: Sequence[sparse.csr_array], used: np.ndarray
+) -> tuple[list[sparse.csr_array], list[sparse.csr_array]] | None:
+    """Each choice's matrix without the last variable, and that variable's."""
+    n = len(used)
+    small = [size for size in range(2, math.isqrt(n) + 1) if n % size == 0]
+    fullest = [g[[np.argmax(np.diff(g.indptr) * used[:, d])]].toarray() for d, g in enumerate(matrices)]
+    for inner in sorted({*small, *(n // size for size in small)}):
+        if not all(
+            _might_split(row, inner) for row, any_use in zip(fullest, used.any(0), strict=True) if any_use
+        ):
+            continue
+        pairs = []
+        for choice, matrix in enumerate(matrices):
+            if (pair := _split(matrix, used[:, choice], inner)) is None:
+                break
+            pairs.append(pair)
+        else:
+            return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+    return None
+
+
+def variables_of(matrices: Sequence[sparse.csr_array], used: np.ndarray) -> list[list[sparse.csr_array]]:
+    """For each variable, from the one that changes fastest with the state's index, each choice's matrix.
+
+    Only the rows that are `used` (state, choice) count. Where nothing splits, the state is one variable.
+    """
+    found, rest = [], list(matrices)
+    while peeled := _peel(rest, used):
+        rest, last = peeled
+        found.append(last)
+        used = used.reshape(rest[0].shape[0], -1, len(rest)).any(axis=1)
+    return [*found, rest]
