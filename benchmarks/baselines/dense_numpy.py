@@ -38,7 +38,8 @@ def bellman(v: np.ndarray, available: np.ndarray, shocks: Any) -> Cells:
     sums = terms.sum(axis=2)
     share, a = terms / sums[..., None], top + np.log(sums)
     t = np.exp(np.where(available[:, 0], np.minimum(a - np.euler_gamma, 700), 700))
-    ein = np.where(t < 1e-5, t * (1 - t / 4 + t * t / 18), a + special.exp1(np.maximum(t, 1e-5)))
+    small = np.minimum(t, 1e-5)
+    ein = np.where(t < 1e-5, t * (1 - small / 4 + small * small / 18), a + special.exp1(np.maximum(t, 1e-5)))
     p = np.concatenate([np.exp(-t)[..., None], share * -np.expm1(-t)[..., None]], axis=2)
     return Cells(v[:, 0] + (weights * scales) @ ein, np.tensordot(weights, p, 1), z, share, t, ein, p)
 

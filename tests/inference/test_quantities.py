@@ -58,7 +58,7 @@ def cases():
     same = np.copy
     return {
         "shift": (Counterfactual(shift={"a1": 0.5}), model, lambda t: t + np.array([0.5, 0, 0, 0])),
-        "scale": (Counterfactual(scale={"a2": 2, "b": 0.5}), model, lambda t: t * [1, 2, 0.5, 1]),
+        "scaled": (Counterfactual(scale={"a2": 2, "b": 0.5}), model, lambda t: t * [1, 2, 0.5, 1]),
         "set": (Counterfactual(set={"a1": 1}, shift={"a1": 2}), model, lambda t: np.r_[3, t[1:]]),
         "discount": (Counterfactual(discount=0.5), built(discount=0.5), same),
         "keywords": (Counterfactual(price=0, drift=0.3), built(0, 0.3), same),
