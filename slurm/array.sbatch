@@ -79,5 +79,5 @@ sample() {
 
 # --resume starts a run that has no checkpoint yet, and continues one that has.
 sample "${parddc[@]}" run "$specification" --out "$folder/tasks/$SLURM_ARRAY_TASK_ID" --resume \
-    --seed $((first_seed + SLURM_ARRAY_TASK_ID)) "${options[@]}"
+    --no-summary --seed $((first_seed + SLURM_ARRAY_TASK_ID)) "${options[@]}"
 touch -- "$finished" # merge.sbatch takes only the tasks that got this far

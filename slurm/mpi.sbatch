@@ -25,8 +25,9 @@ pass_on_warning() {
 }
 trap pass_on_warning USR1
 
-# For srun: pass the set-up on to the ranks, and end them all if one is killed.
-export SLURM_EXPORT_ENV=ALL SLURM_KILL_BAD_EXIT=1
+# For srun: pass the set-up on to the ranks, and end them all a minute after one is gone. Not at once,
+# since ranks that are killed while they leave would hide the status that asks for a requeue.
+export SLURM_EXPORT_ENV=ALL SLURM_KILL_BAD_EXIT=0 SLURM_WAIT=60
 
 # Your own set-up (modules, variables) goes between these two traps. A line that fails ends the job.
 trap 'echo "The set-up failed at: $BASH_COMMAND" >&2; exit 1' ERR

@@ -56,8 +56,8 @@ exec "$(dirname "$0")/on-two" sh -c "$*"
 
 def unavailable(reason):
     """Skip a test for want of something, except under `.ci/run`, which installs it all."""
-    if os.environ.get("PARDDC_REQUIRE_CLUSTER"):
-        pytest.fail(f"{reason}, and with PARDDC_REQUIRE_CLUSTER set this test may not skip", pytrace=False)
+    if os.environ.get("PARDDC_NO_SKIPS"):
+        pytest.fail(f"{reason}, and with PARDDC_NO_SKIPS set this test may not skip", pytrace=False)
     pytest.skip(reason)
 
 
