@@ -8,6 +8,7 @@ from parddc.models.transition_prior import TransitionPrior
 
 # States, the next states of each state and choice, and how far away those may be.
 STRUCTURES = {
+    "acyclic": (37, 3, 4),
     "sparse LU": (37, 3, 4),
     "dense": (43, 43, 43),
     "dense, iterated": (131, 131, 131),
@@ -38,7 +39,9 @@ def random_model(structure, seed=0, choices=3, discount=0.95, horizon=None, vary
     transitions = np.zeros((*periods, choices, states, states))
     for *index, state in np.ndindex(transitions.shape[:-1]):
         targets = (state + rng.permutation(reach)[:successors] - 1) % states
-        transitions[(*index, state, targets)] = rng.dirichlet(np.ones(successors))
+        if structure == "acyclic":  # stay, go on, or come back to one of two states
+            targets = np.r_[state % 2, np.minimum(state + rng.integers(3, size=2), states - 1)]
+        np.add.at(transitions, (*index, state, targets), rng.dirichlet(np.ones(successors)))
     if structure.endswith("by variable"):
         transitions[:] = _by_variable(rng, structure, choices)
     available = rng.random((*periods, states, choices)) < 0.8

@@ -1,5 +1,6 @@
 """The choice of a model's linear solver, from the structure of its transitions.
 
+    cycles through a few hubs   one sweep over the transitions
     sparse, with little fill    LU on a pattern analysed once
     sparse, with heavy fill     GMRES with symmetric Gauss-Seidel
     dense                       GMRES in single precision, then LAPACK; LAPACK alone if small
@@ -17,7 +18,7 @@ import numpy as np
 from numba.extending import get_cython_function_address
 from scipy import sparse
 
-from parddc.core import dense, elimination, gauss_seidel, kronecker, matrix_free, sparse_lu
+from parddc.core import acyclic, dense, elimination, gauss_seidel, kronecker, matrix_free, sparse_lu
 from parddc.core.independence import variables_of
 from parddc.core.krylov import bicgstab, gmres, new_krylov
 from parddc.core.lanes import padded
@@ -74,13 +75,9 @@ class Plan:
         if dropped is not None:
             entered &= ~dropped
         entries = self._set_weights(matrices, used, entered, unknown)
-        self.method = "backward induction" if horizon else "dense" if self._dense else "sparse LU"
-        if self.method == "sparse LU":
-            moves = n, self._fields["rows"] % padded(n), self._fields["columns"], reference
-            if not (factors := elimination.analyse(*moves)):
-                self.method, factors = "iterative", gauss_seidel.analyse(*moves)
-            self._factors = factors
-        if self.method != "sparse LU" and n >= _LEAST_ITERATIVE and periods == 1 and unknown is None:
+        self.method = "backward induction" if horizon else "dense" if self._dense else self._analyse()
+        factored = self.method in ("acyclic", "sparse LU")
+        if not factored and n >= _LEAST_ITERATIVE and periods == 1 and unknown is None:
             variables = variables_of(matrices[0], used[0])
             # Products with a dense M are vectorised too, and take all choices at once.
             plain = entries / (2 * choices) if self._dense else entries
@@ -90,6 +87,17 @@ class Plan:
                     len(variables),
                     kronecker.lay_out(variables, discount * entered),
                 )
+
+    def _analyse(self) -> str:
+        """Find the first of the sparse methods that suits, and keep what it needs."""
+        fields = self._fields
+        moves = fields["n_states"], fields["rows"] % fields["width"], fields["columns"], self.reference
+        for method, analyse in (("acyclic", acyclic.analyse), ("sparse LU", elimination.analyse)):
+            if factors := analyse(*moves):
+                self._factors = factors
+                return method
+        self._factors = gauss_seidel.analyse(*moves)
+        return "iterative"
 
     def _set_weights(
         self,
@@ -142,6 +150,9 @@ class Plan:
             g.spread = partial(spread_dense if self._dense else spread_sparse, g)
         if self.method == "backward induction":
             return System(transitions=g, reference=self.reference)
+        if self.method == "acyclic":
+            sweep = acyclic.new_acyclic(g, self.reference, self._factors)
+            return self._system(g, partial(acyclic.factor, sweep), partial(acyclic.solve, sweep))
         if self.method == "sparse LU":
             return self._sparse_lu(g)
         system = self._lapack(g) if self._dense else self._gauss_seidel(g)
