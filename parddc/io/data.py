@@ -62,14 +62,14 @@ def load_data(model: Model, source: Any, keys: DataKeys) -> Data:
     return data
 
 
-def read_data(model: Model, source: Any, **keys: Any) -> Data:
+def read_data(model: Model, data: Any, **keys: Any) -> Data:
     """Read a panel or a table of counts from a path or a DataFrame.
 
     The keywords are the keys of a specification's `[data]` table, such as `id="bus"` or `first_state=1`.
     The result goes to `sample`, `fit_logit` and `estimate_transitions`. The first two refuse moves that
     their model cannot make, so the model given here may still lack its estimated transitions.
     """
-    return load_data(model, source, parse(DataKeys, keys, "read_data"))
+    return load_data(model, data, parse(DataKeys, keys, "read_data"))
 
 
 def as_data(model: Model, data: Any, **keys: Any) -> Data:

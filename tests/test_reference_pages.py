@@ -1,0 +1,133 @@
+"""The reference pages name every key, command, flag and public name, and none that does not exist."""
+
+import dataclasses
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+from typer.main import get_command
+
+import parddc
+from parddc.cli.main import COMMANDS, app
+from parddc.inference.logit import LogitFit
+from parddc.io import model_files, schema, specification_file
+from parddc.io.data import Data
+from parddc.models import counterfactual
+from parddc.models.solver import Solution
+from parddc.report.diagnosis import Diagnosis
+from parddc.report.figures.catalogue import Figures
+from parddc.report.summary import Summary
+from parddc.run import Run
+from parddc.sampler.settings import Settings
+
+DOCS = Path(__file__).parents[1] / "docs"
+CLASSES = {  # by heading, with the members that only the package itself uses
+    "Model": (parddc.rust(), {"arguments", "builder", "check_counts", "theta_vector"}),
+    "StateSpace": (parddc.StateSpace, set()),
+    "Solution": (Solution, set()),
+    "Data": (Data, {"moves", "unit_counts"}),
+    "LogitFit": (LogitFit, set()),
+    "Run": (Run, set()),
+    "Summary": (Summary, set()),
+    "Diagnosis": (Diagnosis, set()),
+    "Figures": (Figures, set()),
+}
+
+
+def sections(page):
+    """The text under each heading."""
+    parts = re.split(r"^##+ ", (DOCS / page).read_text(encoding="utf-8"), flags=re.M)
+    return {part.partition("\n")[0].replace("`", ""): part for part in parts[1:]}
+
+
+def first_cells(section, pattern=r"`(\w+)"):
+    """The names that head the rows of a section's tables."""
+    return {
+        name for cell in re.findall(r"^\| (`.*?) \|", section, re.M) for name in re.findall(pattern, cell)
+    }
+
+
+def test_the_specification_page_lists_every_key():
+    declared = (parddc.ChoiceProbability, parddc.ChoiceShare, parddc.ExpectedCount)
+    expected = {
+        "[model]": {"builtin", "python", "file"},
+        "Keys beside file": set(schema.ModelFileKeys.model_fields) - {"file"},
+        "[data]": {"path", *schema.DataKeys.model_fields},
+        "[data.population]": set(schema.PopulationKeys.model_fields),
+        "[transitions]": set(schema.TransitionKeys.model_fields),
+        "[parameters]": set(specification_file.PARAMETER_KEYS),
+        "[prior]": set(specification_file.PRIOR_KEYS),
+        "[outcomes.NAME]": {
+            "kind",
+            "python",
+            *(f.name for kind in declared for f in dataclasses.fields(kind)),
+        },
+        "[counterfactuals.NAME]": set(counterfactual.KEYS),
+        "[sampler]": set(specification_file.SAMPLER_KEYS),
+        "[simulate]": set(schema.SimulateKeys.model_fields),
+        "Shocks": set(schema.ShockKeys.model_fields),
+    }
+    assert {name: first_cells(text) for name, text in sections("specification.md").items()} == expected
+    tables = {name.strip("[]").split(".")[0] for name in expected if "[" in name}
+    assert tables == set(specification_file.TABLES)
+
+
+def test_the_specification_page_has_the_samplers_defaults():
+    stated = re.findall(r"^\| `(\w+)` \|.*\| (\d+) \|$", sections("specification.md")["[sampler]"], re.M)
+    defaults = {key: value for key, value in dataclasses.asdict(Settings()).items() if isinstance(value, int)}
+    assert {key: int(value) for key, value in stated} == defaults
+
+
+def test_the_data_page_lists_every_array_of_a_model_file():
+    assert first_cells(sections("data.md")["Model files"]) == set(model_files.NAMES)
+
+
+def test_the_commands_page_lists_every_command_and_flag():
+    commands = get_command(app).commands
+    expected = {
+        f"parddc {name}": {
+            flag
+            for option in commands[name].params
+            for flag in (*option.opts, *option.secondary_opts)
+            if flag.startswith("-")
+        }
+        for name in COMMANDS
+    }
+    found = {name: first_cells(text, r"`(--[\w-]+)`") for name, text in sections("commands.md").items()}
+    assert found == expected
+
+
+def signatures(section):
+    """What follows each name at the head of a row: its arguments in brackets, or nothing."""
+    return dict(first_cells(section, r"`(\w+)(.*?)`"))
+
+
+def as_documented(function):
+    """A signature without annotations or `self`. A default that is a sequence is left out, as `...`."""
+    parameters = [
+        p.replace(annotation=p.empty, default=... if isinstance(p.default, tuple) else p.default)
+        for p in inspect.signature(function).parameters.values()
+        if p.name != "self"
+    ]
+    return str(inspect.Signature(parameters)).replace("'", '"').replace("Ellipsis", "...")
+
+
+def test_the_python_page_has_every_public_name_with_its_arguments():
+    found = {}
+    for heading, text in sections("python.md").items():
+        found |= {} if heading in CLASSES else signatures(text)
+    names = {name: getattr(parddc, name) for name in parddc.__all__}
+    assert found == {name: "" if name.endswith("Error") else as_documented(it) for name, it in names.items()}
+
+
+@pytest.mark.parametrize("heading", CLASSES)
+def test_the_python_page_has_every_member_that_is_not_internal(heading):
+    owner, internal = CLASSES[heading]
+    names = {*dir(owner), *getattr(owner, "__annotations__", ())} - internal
+    members = {name: getattr(owner, name, None) for name in names if not name.startswith("_")}
+    expected = {
+        name: as_documented(it) if inspect.isroutine(it) and callable(it) else ""
+        for name, it in members.items()
+    }
+    assert signatures(sections("python.md")[heading]) == expected
