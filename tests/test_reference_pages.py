@@ -126,8 +126,5 @@ def test_the_python_page_has_every_member_that_is_not_internal(heading):
     owner, internal = CLASSES[heading]
     names = {*dir(owner), *getattr(owner, "__annotations__", ())} - internal
     members = {name: getattr(owner, name, None) for name in names if not name.startswith("_")}
-    expected = {
-        name: as_documented(it) if inspect.isroutine(it) and callable(it) else ""
-        for name, it in members.items()
-    }
+    expected = {name: as_documented(it) if callable(it) else "" for name, it in members.items()}
     assert signatures(sections("python.md")[heading]) == expected

@@ -46,7 +46,7 @@ class Cells:
         self.reset = self._choices("reset", keys.reset)
         after = self._choices("after", keys.after or range(n_choices))
         available = model.available.reshape(n_periods, -1, n_states, n_choices).any(axis=1)
-        self.wanted = available.transpose(0, 2, 1) & after[:, None]
+        self.wanted = np.swapaxes(available, 1, 2) & after[:, None]
 
         choice, state = np.divmod(np.arange(n_choices * n_states), n_states)
         parts = {name: code[state] for name, code in codes.items()} | {"choice": choice}

@@ -33,12 +33,12 @@ class Estimate(NamedTuple):
 
 
 class _Entries(NamedTuple):
-    """Entry e adds share[e] times probability index[e] to the move from source[e] to target[e]."""
+    """Entry e adds share[e] times probability outcome[e] to the move from source[e] to target[e]."""
 
     choice: np.ndarray
     source: np.ndarray
     target: np.ndarray
-    index: np.ndarray
+    outcome: np.ndarray
     share: np.ndarray
 
 
@@ -96,7 +96,7 @@ def _entries(model: Model, cells: Cells, laws: Laws, estimated: np.ndarray, peri
 def _matrices(
     model: Model, period: int, estimated: np.ndarray, entries: _Entries, probabilities: np.ndarray
 ) -> list[sparse.csr_array]:
-    values = entries.share * probabilities[entries.index]
+    values = entries.share * probabilities[entries.outcome]
     matrices = []
     for choice, own in enumerate(model.period_transitions[period % len(model.period_transitions)]):
         mine = entries.choice == choice
@@ -114,16 +114,18 @@ def _dirichlet(model: Model, laws: Laws, entries: _Entries, concentration: float
             "are random. Add them to `variables`."
         )
     sizes = np.diff(laws.offsets)
-    unknown = np.repeat(sizes > 1, sizes) & (np.bincount(entries.index, minlength=sizes.sum()) > 0)
+    unknown = np.repeat(sizes > 1, sizes) & (np.bincount(entries.outcome, minlength=sizes.sum()) > 0)
     if not unknown.any():
         return None
-    kept = unknown[entries.index]
+    kept = unknown[entries.outcome]
     group = np.repeat(np.arange(len(sizes)), sizes)[unknown]
     return TransitionPrior(
         laws.counts[unknown] + concentration,
         np.r_[np.flatnonzero(np.diff(group, prepend=-1)), len(group)],
-        *(part[kept] for part in (entries.choice, entries.source, entries.target)),
-        (np.cumsum(unknown) - 1)[entries.index[kept]],
+        entries.choice[kept],
+        entries.source[kept],
+        entries.target[kept],
+        (np.cumsum(unknown) - 1)[entries.outcome[kept]],
     )
 
 

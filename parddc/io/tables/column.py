@@ -4,7 +4,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -73,7 +73,7 @@ class Column:
     keys: DataKeys
     rows: pd.Index  # what a message calls each row
     codes: np.ndarray
-    levels: np.ndarray | pa.Array
+    levels: Any  # a NumPy array of numbers or dates, or an Arrow array of text
 
     @classmethod
     def of(cls, table: Table, name: str, keys: DataKeys) -> Self:
