@@ -22,10 +22,13 @@ from parddc.parallel.coordinator import Coordinator, Plan, Progress
 from parddc.parallel.engine import Rehearsal
 from parddc.parallel.recorder import Recorder
 from parddc.parallel.worker import Task
+from parddc.sampler.ladder import draws_by
 from parddc.sampler.replica import SAMPLER_VERSION
 from parddc.sampler.target import Target
 
 log = logging.getLogger("parddc")
+
+MOST_REPLICAS = 20_000
 
 
 class Inputs(NamedTuple):
@@ -57,6 +60,11 @@ class Job:
         target, self._notes = build_target(inputs.model, inputs.data.counts, inputs.prior, inputs.parameters)
         written = inputs.document.get("sampler", {})
         target, settings = destination.settle(target, self._questions, written, options.settings)
+        if (replicas := settings.chains * settings.rungs) > MOST_REPLICAS:
+            raise InputError(
+                f"{settings.chains:,} chains of {settings.rungs:,} rungs are {replicas:,} replicas, but a run "
+                f"has at most {MOST_REPLICAS:,}. Use fewer, or merge several runs."
+            )
         for note in self._notes:
             log.log(logging.WARNING if note.startswith("Warning") else logging.INFO, "%s", note)
 
@@ -77,16 +85,19 @@ class Job:
             self.task.target, self._data, self._questions, settings, rehearsal.block
         )
         streams = [[settings.seed, chain] for chain in range(settings.chains)]
-        self._describe(streams=streams, notes=self._notes, finished=False)
         self._set_up = time.monotonic() - started
-        log.info(
-            "%s %s%s: %s of warm-up, then %s each.",
-            f"Resuming, after {plural(destination.sweeps, 'sweep')}," if destination.sweeps else "Sampling",
-            plural(settings.chains, "chain"),
-            f" of {settings.rungs} rungs" * (settings.rungs > 1),
-            plural(settings.warmup, "sweep"),
-            plural(settings.draws, "draw"),
-        )
+        if draws_by(settings, done := destination.sweeps) == settings.draws:
+            log.info("The run already has %s a chain.", plural(settings.draws, "draw"))
+        else:
+            self._describe(streams=streams, notes=self._notes, finished=False)
+            log.info(
+                "%s %s%s: %s of warm-up, then %s each.",
+                f"Resuming, after {plural(done, 'sweep')}," if done else "Sampling",
+                plural(settings.chains, "chain"),
+                f" of {settings.rungs} rungs" * (settings.rungs > 1),
+                plural(settings.warmup, "sweep"),
+                plural(settings.draws, "draw"),
+            )
         recorder = Recorder(self._writer, settings, options.checkpoint_every)
         deadline = started + (options.time_limit or math.inf)
         return Plan(settings, destination.checkpoint, recorder, deadline, self._more_draws, show)
@@ -107,14 +118,14 @@ class Job:
         else:
             log.info("%s Going on to %s.", state, f"{more:,}")
             self._settings = replace(self._settings, draws=more)
-            self._describe()
+            self._describe(finished=False)
         return more
 
     def end(self, coordinator: Coordinator, workers: str) -> Ending:
         """Record how the run went and, if all draws are there, what needs the code of its outcomes."""
-        timing = {"set_up": self._set_up, "worker": workers, **coordinator.timing()}
+        if coordinator.done > self._destination.sweeps:
+            self._describe(timing={"set_up": self._set_up, "worker": workers, **coordinator.timing()})
         if coordinator.stopped_by:
-            self._describe(timing=timing)
             log.warning(
                 "Stopped by %s after %s, with a checkpoint in %s. Resume the run to go on.",
                 *(coordinator.stopped_by, plural(coordinator.done, "sweep"), self._options.out),
@@ -123,7 +134,7 @@ class Job:
         wanted = min(PRIOR_DRAWS, self._settings.chains * self._settings.draws)
         if self._writer.store.prior_rows != wanted:
             self._writer.write_prior(self._blocks.prior(wanted))
-        self._describe(timing=timing, finished=True)
+        self._describe(finished=True)
         if not all(isinstance(outcome, Declared) for outcome in self._questions.outcomes.values()):
             finish(RunFolder(self._options.out), self._blocks.quantities)
         return Ending(None, self._capped)

@@ -64,7 +64,8 @@ class _Lines:
         if elapsed >= self._due:
             self._due = elapsed + min(elapsed, MOST_SECONDS_BETWEEN_LINES)
             parts = filter(None, (_stage(min(progress.sweeps), progress), _left(progress)))
-            print(f"After {duration(elapsed)}: {', '.join(parts)}.", file=sys.stderr, flush=True)
+            with suppress(OSError):  # a full log must not end a run
+                print(f"After {duration(elapsed)}: {', '.join(parts)}.", file=sys.stderr, flush=True)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """`parddc run`."""
 
+import gc
 import os
 import sys
 from pathlib import Path
@@ -54,11 +55,16 @@ def command(
     with Signals() as signals:
         world = connect(threads)
         signals.listen()
+        # Imports make many objects and no garbage. Not looking through them saves a tenth of the start.
+        gc.disable()
         from parddc.inference.options import checked_options
         from parddc.io.folder import RunFolder
         from parddc.io.writer import StorageError
         from parddc.job import Inputs
         from parddc.sampling import execute
+
+        gc.freeze()
+        gc.enable()
 
         def read() -> Inputs:
             from parddc.io.specification import read_specification

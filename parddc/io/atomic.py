@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,12 +13,17 @@ from typing import Any
 import h5py
 import numpy as np
 
-PARTIAL = ".partial"  # Zarr's suffix for a file that is being written, and so ours too
+_PARTIAL = re.compile(r"\.[0-9a-f]{32}\.partial$")  # Zarr's mark of a file being written, and so ours too
+
+
+def is_partial(path: Path) -> bool:
+    """Whether a writer has not finished this file."""
+    return bool(_PARTIAL.search(path.name))
 
 
 def write_atomically(path: Path, content: bytes | memoryview, *, durable: bool = True) -> None:
     """Replace `path` in one step. A durable file has reached the disk by then."""
-    temporary = path.with_name(f"{path.name}.{uuid.uuid4().hex}{PARTIAL}")
+    temporary = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
     try:
         with temporary.open("wb") as file:
             file.write(content)
@@ -42,8 +48,8 @@ def as_json(value: Any) -> str:
     return json.dumps(value, indent=1, default=_plain)
 
 
-def write_json(path: Path, value: Any, *, durable: bool = True) -> None:
-    write_atomically(path, as_json(value).encode(), durable=durable)
+def write_json(path: Path, value: Any) -> None:
+    write_atomically(path, as_json(value).encode())
 
 
 @contextmanager

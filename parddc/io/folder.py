@@ -16,7 +16,7 @@ from parddc.io.data import Data
 from parddc.io.fingerprint import Part, fingerprint
 from parddc.io.model_archive import read_counts, read_target
 from parddc.io.questions import Questions, read_questions_group
-from parddc.io.store import GROWING, Block, open_store
+from parddc.io.store import GROWING, Block, read_arrays
 from parddc.models.mixture import Draws
 from parddc.sampler.ladder_statistics import LadderStatistics
 from parddc.sampler.settings import Settings
@@ -136,8 +136,7 @@ class RunFolder:
     @cached_property
     def _arrays(self) -> dict[str, Any]:
         _ = self.manifest
-        nodes = open_store(self.path / STORE).members(max_depth=None)
-        return {name: node for name, node in sorted(nodes, key=lambda pair: pair[0]) if "/" in name}
+        return read_arrays(self.path / STORE)
 
     @property
     def n_draws(self) -> int:

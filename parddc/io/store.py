@@ -9,16 +9,18 @@ import json
 import math
 import os
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
+from numcodecs import Blosc
 from zarr.codecs import BloscCodec
-from zarr.storage import LocalStore, StorePath
+from zarr.storage import LocalStore
 
-from parddc.io.atomic import write_json
+from parddc.errors import InputError
+from parddc.io.atomic import write_atomically
 
 Block = dict[str, np.ndarray]  # arrays (chain, draw, ...) by "group/name"
 
@@ -36,7 +38,7 @@ LEAST_CHUNK_DRAWS = 4096  # over all chains: a million draws need at most 250 fi
 MOST_CHUNK_BYTES = 2**26
 _METADATA = "zarr.json"
 _GROUP = {"zarr_format": 3, "node_type": "group", "attributes": {}}
-_ENDLESS = 2**40
+_BLOSC = Blosc("lz4", clevel=1)
 
 
 def _chunk_rows(chains: int, draw_bytes: int) -> int:
@@ -44,9 +46,30 @@ def _chunk_rows(chains: int, draw_bytes: int) -> int:
     return max(1, draws // chains)
 
 
-def open_store(path: Path) -> zarr.Group:
-    """The store as it stands now. Later appends do not show in it."""
-    return zarr.open_group(LocalStore(path, read_only=True), mode="r", use_consolidated=True, zarr_format=3)
+def _chunk_name(index: Iterable[int]) -> str:
+    return ".".join(map(str, ["c", *index]))
+
+
+def read_arrays(path: Path) -> dict[str, zarr.Array]:
+    """The arrays by "group/name", as they stand now. Later appends do not show in them."""
+    try:
+        root = zarr.open_group(
+            LocalStore(path, read_only=True), mode="r", use_consolidated=True, zarr_format=3
+        )
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read ({error}). Restore it from a copy.") from None
+    arrays = {key: node for key, node in root.members(max_depth=None) if isinstance(node, zarr.Array)}
+    # Zarr would read a lost chunk as zeros or NaN, without a word.
+    for key, array in arrays.items():
+        for index in np.ndindex(
+            *(-(-size // step) for size, step in zip(array.shape, array.chunks, strict=True))
+        ):
+            if not (path / key / _chunk_name(index)).exists():
+                raise InputError(
+                    f"The run at {path.parent} has lost {path.name}/{key}/{_chunk_name(index)}. Copy the "
+                    "whole folder again."
+                )
+    return dict(sorted(arrays.items()))
 
 
 class StoreWriter:
@@ -54,7 +77,6 @@ class StoreWriter:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._store = LocalStore(path)
         self._nodes: dict[str, dict[str, Any]] = {}
         if (path / _METADATA).exists():
             self._nodes = json.loads((path / _METADATA).read_bytes())["consolidated_metadata"]["metadata"]
@@ -74,7 +96,7 @@ class StoreWriter:
             self._forget(group)
             shutil.rmtree(self.path / group, ignore_errors=True)
             (self.path / group).mkdir(parents=True)
-            write_json(self.path / group / _METADATA, _GROUP, durable=False)
+            _write_metadata(self.path / group, _GROUP)
             self._nodes[group] = _GROUP
             sizes: dict[str, int] = {}
             for key, like in block.items():
@@ -95,20 +117,26 @@ class StoreWriter:
         """Write `block` from row `start` on, then show readers that its groups end with it."""
         stop = start + next(iter(block.values())).shape[1]
         groups = list(dict.fromkeys(key.partition("/")[0] for key in block))
-        written = []
         for key, values in (block | {f"{group}/draw": np.arange(start, stop) for group in groups}).items():
-            node = self._nodes[key]
-            axis = node["dimension_names"].index("draw")
-            endless = node | {"shape": _with(node["shape"], axis, _ENDLESS)}
-            with zarr.config.set({"array.write_empty_chunks": True}):
-                array = zarr.Array.from_dict(StorePath(self._store, key), endless)
-            array[(slice(None),) * axis + (slice(start, stop),)] = values
-            rows = array.chunks[axis]
-            for index in range(start // rows, -(-stop // rows) if stop > start else 0):
-                written.append(f"{key}/c." + ".".join(map(str, _with([0] * array.ndim, axis, index))))
-        for name in written:
-            self._sync(name)
+            self._write_chunks(key, values, start, stop)
         self._set_rows(groups, stop)
+
+    def _write_chunks(self, key: str, values: np.ndarray, start: int, stop: int) -> None:
+        """Zarr's own writer costs ten times as much, and gives a file its name before the disk has it."""
+        node = self._nodes[key]
+        shape, dtype = node["chunk_grid"]["configuration"]["chunk_shape"], np.dtype(node["data_type"])
+        axis = node["dimension_names"].index("draw")
+        rows = shape[axis]
+        for first in range(start - start % rows, stop if stop > start else 0, rows):
+            path = self.path / key / _chunk_name(_with([0] * len(shape), axis, first // rows))
+            chunk = np.full(shape, np.nan if dtype.kind == "f" else 0, dtype.newbyteorder("<"))
+            if first < start:
+                _BLOSC.decode(path.read_bytes(), chunk)
+            low, high = max(first, start), min(first + rows, stop)
+            chunk.swapaxes(0, axis)[low - first : high - first] = values.swapaxes(0, axis)[
+                low - start : high - start
+            ]
+            write_atomically(path, _BLOSC.encode(chunk))
 
     def rewind(self, rows: int) -> None:
         """Go back to the first `rows` draws a chain, as a checkpoint knows them."""
@@ -122,7 +150,7 @@ class StoreWriter:
             chunks=chunks,
             dimension_names=axes,
             fill_value=np.nan if np.dtype(dtype).kind == "f" else None,
-            compressors=BloscCodec(cname="lz4", clevel=1),
+            compressors=BloscCodec(cname=_BLOSC.cname, clevel=_BLOSC.clevel),
             chunk_key_encoding={"name": "default", "separator": "."},
             config={"write_empty_chunks": True},
         )
@@ -138,17 +166,21 @@ class StoreWriter:
         for key, node in self._nodes.items():
             if key.partition("/")[0] in groups and "draw" in node.get("dimension_names", ()):
                 node["shape"] = _with(node["shape"], node["dimension_names"].index("draw"), rows)
-                write_json(self.path / key / _METADATA, node, durable=False)
+                _write_metadata(self.path / key, node)
         self._publish()
 
     def _publish(self) -> None:
         consolidated = {"kind": "inline", "must_understand": False, "metadata": self._nodes}
-        write_json(self.path / _METADATA, _GROUP | {"consolidated_metadata": consolidated})
+        _write_metadata(self.path, _GROUP | {"consolidated_metadata": consolidated}, durable=True)
 
     def _sync(self, name: str) -> None:
-        """Zarr does not wait for the disk, but a checkpoint must not count rows that a crash can lose."""
+        """Zarr does not wait for the disk."""
         with (self.path / name).open("rb") as file:
             os.fsync(file.fileno())
+
+
+def _write_metadata(folder: Path, node: Mapping[str, Any], durable: bool = False) -> None:
+    write_atomically(folder / _METADATA, json.dumps(node).encode(), durable=durable)
 
 
 def _with(values: Sequence[int], index: int, value: int) -> list[int]:

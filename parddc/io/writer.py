@@ -4,6 +4,7 @@ The manifest comes last when a folder is made, so a folder that has one is whole
 checkpoint that counts them, so the store is never behind it.
 """
 
+import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -17,7 +18,7 @@ import tomli_w
 
 from parddc import __version__
 from parddc.errors import InputError
-from parddc.io.atomic import PARTIAL, write_atomically, write_json, writing_hdf5
+from parddc.io.atomic import is_partial, write_atomically, write_json, writing_hdf5
 from parddc.io.checkpoint import Checkpoint, write_checkpoint
 from parddc.io.data import Data
 from parddc.io.folder import (
@@ -45,13 +46,20 @@ class StorageError(OSError):
     """A run folder stopped taking writes. What it held before is intact."""
 
 
+def _unwritable(path: Path, cause: str | None) -> InputError:
+    return InputError(f"{path} cannot be written: {cause}. Choose a folder that you may write to.")
+
+
 def check_output(path: Path, resume: bool) -> None:
-    """Refuse a folder whose contents a run would overwrite."""
-    if not path.exists():
+    """Refuse a folder that cannot be written, or whose contents a run would overwrite."""
+    nearest = next(folder for folder in (path, *path.absolute().parents) if os.path.exists(folder))
+    if not nearest.is_dir():
+        raise InputError(f"{nearest} is a file. The output needs a folder that is new or empty.")
+    if not os.access(nearest, os.W_OK | os.X_OK | (os.R_OK if nearest == path else 0)):
+        raise _unwritable(path, f"{'it' if nearest == path else nearest} is read-only")
+    if nearest != path:
         return
-    if not path.is_dir():
-        raise InputError(f"{path} is a file. The output needs a folder that is new or empty.")
-    names = {child.name for child in path.iterdir() if child.suffix != PARTIAL}
+    names = {child.name for child in path.iterdir() if not is_partial(child)}
     half_made = LOCK in names and names <= {LOCK, ARCHIVE, SPECIFICATION, STORE}
     if MANIFEST in names or half_made:
         if not resume:
@@ -76,9 +84,7 @@ class RunWriter:
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock = lock_folder(self.path)
         except OSError as error:
-            raise InputError(
-                f"{self.path} cannot be written: {error.strerror}. Choose a folder that you may write to."
-            ) from None
+            raise _unwritable(self.path, error.strerror) from None
         if not resume and self.exists:  # another job came and went between the check and the lock
             self.close()
             check_output(self.path, resume)
@@ -163,7 +169,7 @@ class RunWriter:
 
     def _sweep_up(self) -> None:
         """Remove what a killed writer left half written."""
-        for path in [*self.path.glob(f"*{PARTIAL}"), *(self.path / STORE).rglob(f"*{PARTIAL}")]:
+        for path in filter(is_partial, list(self.path.rglob("*.partial"))):
             path.unlink()
 
 

@@ -5,6 +5,7 @@ import heapq
 import numpy as np
 
 WORTHWHILE = 0.96  # a placement must cut the greatest load to this share to be preferred
+_MOST_TRADED = 256  # replicas; with more, trading takes long and gains little
 
 
 def expected_costs(chains: int, rungs: int) -> np.ndarray:
@@ -22,6 +23,24 @@ def greatest_load(owners: np.ndarray, costs: np.ndarray, overhead: float) -> flo
     return float(loads.max())
 
 
+def _trade(owners: np.ndarray, costs: np.ndarray, workers: int, overhead: float) -> np.ndarray:
+    """While it helps, the busiest worker gives a replica away, for a cheaper one or for nothing."""
+    replicas = len(owners)
+    owners, costs = np.append(owners, range(workers)), np.append(costs, np.zeros(workers))
+    for _ in range(replicas):
+        owners[replicas:] = range(workers)
+        loads = np.bincount(owners, costs)
+        loads[0] += overhead
+        own = np.flatnonzero(owners == loads.argmax())
+        shifted = costs[own, None] - costs
+        after = np.maximum(loads.max() - shifted, loads[owners] + shifted)
+        if after.min() >= 0.999 * loads.max():
+            break
+        row, taken = np.unravel_index(after.argmin(), after.shape)
+        owners[[own[row], taken]] = owners[[taken, own[row]]]
+    return owners[:replicas]
+
+
 def place(costs: np.ndarray, workers: int, overhead: float = 0.0) -> np.ndarray:
     """The worker of each replica. Neighbours stay together, which saves messages, unless balance suffers."""
     flat = costs.ravel()
@@ -34,6 +53,10 @@ def place(costs: np.ndarray, workers: int, overhead: float = 0.0) -> np.ndarray:
         load, worker = loads[0]
         spread[replica] = -worker
         heapq.heapreplace(loads, (load + flat[replica], worker))
+
+    if len(flat) <= _MOST_TRADED:
+        traded = (_trade(owners, flat, workers, overhead) for owners in (in_runs, spread))
+        spread = min(traded, key=lambda owners: greatest_load(owners, flat, overhead))
 
     better = greatest_load(spread, flat, overhead) < WORTHWHILE * greatest_load(in_runs, flat, overhead)
     return (spread if better else in_runs).reshape(costs.shape)

@@ -1,10 +1,14 @@
 """Signals that ask a run to stop. A handler only takes note: the run then ends at a common sweep."""
 
+import os
 import signal
 import threading
 import time
+from contextlib import suppress
 from types import FrameType
 from typing import Any, Self
+
+from parddc.parallel.launcher import launched
 
 RESUME_ME = 75  # the exit status of a run that stopped at a checkpoint: EX_TEMPFAIL
 _STOPPING = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
@@ -39,5 +43,8 @@ class Signals:
         if number == signal.SIGINT:
             if self._interrupted is None:
                 self._interrupted = time.monotonic()
+                if launched()[2] == 0:
+                    with suppress(OSError):  # not through sys.stderr, which the interrupted code may be using
+                        os.write(2, b"\nStopping with a checkpoint. Press Ctrl-C again to quit at once.\n")
             elif time.monotonic() - self._interrupted > _ECHO_SECONDS:
                 raise KeyboardInterrupt

@@ -1,0 +1,105 @@
+"""The draws depend on the specification and the seed, and not on how the job ran."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+import parddc
+from parddc.parallel import coordinator
+from tests.parallel.jobs import DRAWS, assert_begins, assert_same_run, run, stored
+from tests.small_models import THETA, small_model, with_unknown_rows
+
+
+def timing(out):
+    return json.loads((out / "run.json").read_text())["timing"]
+
+
+@pytest.mark.parametrize("threads", [2, 3, 8])
+def test_any_number_of_threads_gives_the_draws_of_one(spec, unbroken, out, threads):
+    run(spec, out, "--threads", threads).expect()
+    assert len(timing(out)["workers"]) == threads
+    assert_same_run(out, unbroken)
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3, 8])
+def test_any_number_of_ranks_gives_the_draws_of_no_launcher(spec, unbroken, out, ranks):
+    job = run(spec, out, ranks=ranks).expect()
+    assert job.stderr.count("Sampling 2 chains of 4 rungs") == 1
+    assert [worker["sampling"] > 0 for worker in timing(out)["workers"]].count(True) >= min(ranks, 6)
+    assert_same_run(out, unbroken)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", [("--chains", 8, "--rungs", 8), ("--chains", 3, "--rungs", 1)])
+def test_64_oversubscribed_ranks_give_the_draws_of_one(spec, tmp_path, layout):
+    for ranks in (1, 64):
+        run(spec, tmp_path / str(ranks), *layout, ranks=ranks).expect()
+    assert_same_run(tmp_path / "64", tmp_path / "1")
+
+
+def test_more_draws_extend_a_finished_run(spec, unbroken, out):
+    run(spec, out, "--draws", 37).expect()
+    run(spec, out, "--resume", "--threads", 3).expect()
+    assert_same_run(out, unbroken)
+
+
+def test_resuming_a_finished_run_never_shortens_it(spec, unbroken, out):
+    shutil.copytree(unbroken, out)
+    job = run(spec, out, "--resume", "--draws", 10).expect()
+    assert f"already has {DRAWS} draws" in job.stderr
+    assert_same_run(out, unbroken)
+    assert timing(out) == timing(unbroken)
+
+
+def test_thinning_keeps_every_third_draw(spec, unbroken, out):
+    run(spec, out, "--thin", 3, "--draws", DRAWS // 3).expect()
+    np.testing.assert_array_equal(stored(out)["locations"], stored(unbroken)["locations"][:, 2::3])
+
+
+def test_an_independent_chain_does_not_depend_on_how_many_others_there_are(spec, tmp_path):
+    for chains in (1, 3):
+        run(spec, tmp_path / str(chains), "--rungs", 1, "--chains", chains).expect()
+    assert stored(tmp_path / "1").identical(stored(tmp_path / "3").isel(chain=[0]))
+
+
+def test_another_seed_gives_other_draws(spec, unbroken, out):
+    run(spec, out, "--seed", 1).expect()
+    assert not np.isin(stored(out)["scale"], stored(unbroken)["scale"]).any()
+    with pytest.raises(AssertionError):
+        assert_begins(out, unbroken)
+
+
+OUTCOMES = {"walks": parddc.ChoiceProbability("walk", 0)}
+CASES = {
+    "independent chains": (lambda: small_model(outcomes=OUTCOMES), {"rungs": 1, "chains": 3}),
+    "unknown transitions": (lambda: with_unknown_rows(small_model(outcomes=OUTCOMES)), {}),
+    "finite horizon": (lambda: small_model(horizon=3), {"thin": 3, "draws": 10}),
+    "the paper's moves": (small_model, {"algorithm": "paper", "draws": 10}),
+    "fixed m": (small_model, {"components": 2}),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_snapshot_holds_all_that_a_replica_carries(case, tmp_path, monkeypatch):
+    """Replicas move to random threads every few sweeps, where they are rebuilt from their snapshots."""
+    build, settings = CASES[case]
+    model, generator = build(), np.random.default_rng(0)
+    arguments = {"chains": 1, "rungs": 3, "warmup": 40, "draws": 30, "progress": False} | settings
+    counts = 30 * parddc.solve(model, THETA).ccp
+    parddc.sample(model, counts, out=tmp_path / "still", threads=1, **arguments)
+
+    def shuffle(self, reports):
+        self._next_owners = generator.integers(3, size=self._owners.shape)
+
+    monkeypatch.setattr(coordinator.Coordinator, "_balance", shuffle)
+    monkeypatch.setattr(coordinator.Coordinator, "_length", lambda self: int(generator.integers(1, 4)))
+    monkeypatch.setattr(coordinator.Coordinator, "_send", _holding(coordinator.Coordinator._send))
+    parddc.sample(model, counts, out=tmp_path / "moved", threads=3, **arguments)
+    assert timing(tmp_path / "moved")["placements"] > 15
+    assert_same_run(tmp_path / "moved", tmp_path / "still")
+
+
+def _holding(send):
+    return lambda self, end, save, holds: send(self, end, save, True)
