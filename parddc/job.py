@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
+from parddc.errors import InputError
 from parddc.inference.blocks import PRIOR_DRAWS, Blocks
 from parddc.inference.finishing import finish
 from parddc.inference.options import Options
@@ -62,8 +63,8 @@ class Job:
         target, settings = destination.settle(target, self._questions, written, options.settings)
         if (replicas := settings.chains * settings.rungs) > MOST_REPLICAS:
             raise InputError(
-                f"{settings.chains:,} chains of {settings.rungs:,} rungs are {replicas:,} replicas, but a run "
-                f"has at most {MOST_REPLICAS:,}. Use fewer, or merge several runs."
+                f"{settings.chains:,} chains of {settings.rungs:,} rungs are {replicas:,} replicas, but a "
+                f"run has at most {MOST_REPLICAS:,}. Use fewer, or merge several runs."
             )
         for note in self._notes:
             log.log(logging.WARNING if note.startswith("Warning") else logging.INFO, "%s", note)
