@@ -22,6 +22,7 @@ _HOMES = {
     "SolveError": "parddc.errors",
     "StateSpace": "parddc.models.state_space",
     "estimate_transitions": "parddc.io.transitions",
+    "exact_identified_set": "parddc.inference.identified_set",
     "fit_logit": "parddc.inference.logit",
     "gilleskie": "parddc.models.illness",
     "log_likelihood": "parddc.models.solver",

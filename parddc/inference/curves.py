@@ -48,12 +48,7 @@ def curves(folder: RunFolder, level: float = 0.95) -> list[CurveValues]:
     if not folder.n_draws:
         return []
     if stored.curves:
-        posterior = folder.tree()["posterior"]
-        points = [point for curve in stored.curves.values() for point in curve.points]
-        values = {
-            name: posterior[name].values for p in points for o in stored.outcomes if (name := f"{p}.{o}")
-        }
-        found += _along(stored, values, run_logit(folder, level)["quantities"], level)
+        found += _along(stored, dict(folder.scalars()), run_logit(folder, level)["quantities"], level)
     own = {
         name: table for name, table in model.defaults.get("curves", {}).items() if name not in stored.curves
     }

@@ -18,7 +18,7 @@ from parddc.io.folder import RunFolder
 from parddc.io.merge import merge_runs
 from parddc.models.arrays import suggest
 from parddc.report.summary import interval, level_text, set_interval
-from parddc.report.tables import Cell, Table
+from parddc.report.tables import Cell, Interval, Table
 
 
 @contextmanager
@@ -75,7 +75,7 @@ def sets_table(folder: RunFolder, levels: Sequence[float], names: Sequence[str],
         sets = credible_sets(folder, level, values=values if names else None, effort=effort)
         notes += [note for note in sets.notes if note not in notes]
         for name, draws in values.items():
-            entry = sets.by_quantity[name]
+            entry, ends = sets.by_quantity[name], hpd(draws, level)
             oval, likelihood = (
                 set_interval({"identified_set": entry}, k) for k in ("ellipsoid", "likelihood")
             )
@@ -84,7 +84,7 @@ def sets_table(folder: RunFolder, levels: Sequence[float], names: Sequence[str],
                 [
                     name,
                     level_text(level),
-                    interval(hpd(draws, level)),
+                    Interval(ends[0], ends[1]) if ends else None,
                     oval,
                     sets.ellipsoid_share,
                     drawn,
