@@ -85,7 +85,8 @@ def sections(posterior: Posterior, figures: Figures, level: float) -> Iterator[S
         "parameters are. The logit assumes the dashed line. Choices reveal the distribution function at some "
         "points only; elsewhere the band reflects the prior."
     )
-    yield Section("shocks", "The shocks", caption, [partial(figures.shocks, level)])
+    draw = partial(figures.shocks, level=level)
+    yield from _in_parts("shocks", "The shocks", caption, draw, model.choices[1:], 4)
 
     if check := posterior.predictive:
         caption = (

@@ -14,7 +14,7 @@ from parddc.report.tables import Cell, Interval, Table, check_format, paragraph,
 SETS = ("ellipsoid", "likelihood")
 _VERDICTS = {
     "constant": "the same in every draw, so there is nothing to diagnose.",
-    "undefined": "not a finite number in every draw, so it is not summarised.",
+    "undefined": "missing or infinite in some draws, so it is not summarised.",
     "short": f"the run is too short to diagnose, with fewer than {LEAST_DRAWS} draws a chain.",
     "stuck": "the chains stand still at different values.",
     "unmixed": f"R-hat is not below {RHAT_TARGET}, so the chains disagree.",

@@ -108,15 +108,19 @@ class Figures:
     def curves(self, level: float = 0.95) -> Figure:
         """Outcomes along the values of one parameter, such as a demand curve."""
         check_request(level, 1)
-        if not (found := curves(self._folder, level)):
-            raise InputError("The run has no curves: none of its counterfactuals has a list of values.")
+        if not (found := [curve for curve in curves(self._folder, level) if np.isfinite(curve.mean).any()]):
+            raise InputError(
+                "The run has no curves. They need an outcome, and a counterfactual with a list of values."
+            )
         return marginals.curves(found, level)
 
     @_styled
-    def shocks(self, level: float = 0.95) -> Figure:
+    def shocks(self, choices: Names = None, level: float = 0.95) -> Figure:
         """The density and distribution function of each shock, with a band, against the logistic."""
         check_request(level, 1)
-        return model_fit.shocks(thinned_draws(self._folder, _SHOCK_DRAWS), self._model.choices, level)
+        known = self._model.choices
+        shown = {name: known.index(name) for name in _chosen(choices, known[1:], known[1:], "shock")}
+        return model_fit.shocks(thinned_draws(self._folder, _SHOCK_DRAWS), shown, level)
 
     @_styled
     def fit(self, variables: Names = None) -> Figure:

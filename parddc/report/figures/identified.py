@@ -50,7 +50,9 @@ def over_identified_set(
         if len(found.axes) == 2:
             x, y = points[spaced_rows(len(points), _POINTS)].T
             colour = PRIOR if title == "Prior" else POSTERIOR
-            panel.scatter(x, y, 3, colour, alpha=0.35, linewidths=0, rasterized=True)
+            panel.scatter(
+                x, y, 3, colour, alpha=0.35 if len(x) > 1000 else 0.7, linewidths=0, rasterized=True
+            )
             panel.set_ylim(views[1])
         else:
             weights = np.full(len(points), 60 / len(points) / np.ptp(views[0]))

@@ -1,6 +1,6 @@
 """Figures of the fitted model: its shocks, and its choice probabilities against the data."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -18,18 +18,18 @@ _EDGES = np.linspace(-7, 7, 141)  # holds 99.8% of the logistic
 _MOST_CATEGORIES = 12
 
 
-def shocks(raw: Draws, choices: Sequence[str], level: float) -> Figure:
-    """For each choice but the first, its shock's density and distribution function against the logistic."""
-    figure, axes = panels(2 * (len(choices) - 1), 2, 2.3 if len(choices) == 2 else 1.9)
-    for choice in range(1, len(choices)):
-        bands = shock_bands(raw, choice, level, _EDGES)
+def shocks(raw: Draws, choices: Mapping[str, int], level: float) -> Figure:
+    """For each of these choices, its shock's density and distribution function against the logistic."""
+    figure, axes = panels(2 * len(choices), 2, 2.3 if len(choices) == 1 else 1.9)
+    for row, (choice, index) in enumerate(choices.items()):
+        bands = shock_bands(raw, index, level, _EDGES)
         references = (("Density", logistic.pdf), ("Distribution function", logistic.cdf))
-        for panel, band, (name, logit) in zip(axes[2 * choice - 2 :], bands, references, strict=False):
+        for panel, band, (name, logit) in zip(axes[2 * row :], bands, references, strict=False):
             panel.plot(band.x, band.mean, color=POSTERIOR, label="Posterior mean")
             pointwise = f"{level_text(level)} pointwise band"
             panel.fill_between(band.x, band.low, band.high, color=BAND, linewidth=0, label=pointwise)
             panel.plot(band.x, logit(band.x), "--", color=LOGIT, label="Logistic")
-            panel.set(xlabel=label(f"Shock to “{choices[choice]}”"), ylabel=name, xlim=_EDGES[[0, -1]])
+            panel.set(xlabel=label(f"Shock to “{choice}”"), ylabel=name, xlim=_EDGES[[0, -1]])
             # The spike of a narrow component must not flatten the rest.
             top = min(max(band.high.max(), band.mean.max(), 0.25), 1.0)
             panel.set_ylim(0, 1.03 * top)
@@ -49,6 +49,11 @@ def _title(choices: Sequence[str], choice: int, width: int) -> str:
     return label(f"Choice “{choices[choice]}”" if fits else choices[choice], width)
 
 
+def _crowded(groups: Frequencies) -> bool:
+    """Whether the groups have names that do not fit side by side."""
+    return groups.positions is None and len(groups.labels) * max(map(len, groups.labels)) > 20
+
+
 def _by_group(axes: Axes, groups: Frequencies, choice: int, level: float) -> None:
     band = f"{level_text(level)} predictive interval"
     low, high, fitted, observed = (
@@ -60,9 +65,9 @@ def _by_group(axes: Axes, groups: Frequencies, choice: int, level: float) -> Non
         x, observed = np.arange(len(kept)), observed[kept]
         axes.bar(x, (high - low)[kept], 0.5, low[kept], color=BAND, label=band)
         axes.hlines(fitted[kept], x - 0.25, x + 0.25, color=POSTERIOR, label="Fitted")
-        names = [label(groups.labels[i], 14) for i in kept]
-        crowded = len(names) * max(map(len, names)) > 20
-        axes.set_xticks(x, names, **({"rotation": 45, "ha": "right"} if crowded else {}))
+        names = [groups.labels[i] for i in kept]
+        names = [label(name if len(name) <= 16 else f"{name[:7]}…{name[-7:]}") for name in names]
+        axes.set_xticks(x, names, **({"rotation": 90, "fontsize": 7.5} if _crowded(groups) else {}))
     else:
         axes.bar(x, high - low, min(0.7 * np.median(np.diff(x)), np.ptp(x) / 12), low, color=BAND, label=band)
         axes.plot(x, fitted, color=POSTERIOR, label="Fitted")
@@ -76,14 +81,17 @@ def fit(check: PredictiveCheck, choices: Sequence[str], variables: Sequence[str]
     """Observed and fitted shares of each choice, along each of these state variables."""
     shown = _shown_choices(choices)
     count = len(shown) * len(variables)
+    crowded = any(_crowded(check.by_variable[variable]) for variable in variables)
     columns = (
         len(shown) if 1 < len(shown) <= 4 and len(variables) > 1 else 3 if count % 3 == 0 or count > 4 else 2
     )
-    figure, axes = panels(count, columns, 2.5 if count <= 2 else 1.8)
+    figure, axes = panels(count, columns, (2.5 if count <= 2 else 1.8) + 0.4 * crowded)
     cases = ((variable, choice) for variable in variables for choice in shown)
     for index, (panel, (variable, choice)) in enumerate(zip(axes, cases, strict=True)):
-        _by_group(panel, check.by_variable[variable], choice, check.level)
-        panel.set_xlabel(label(variable, 24))
+        groups = check.by_variable[variable]
+        _by_group(panel, groups, choice, check.level)
+        cut = groups.positions is None and len(groups.labels) > _MOST_CATEGORIES
+        panel.set_xlabel(label(variable + f", the {_MOST_CATEGORIES} commonest" * cut, 24))
         if index < columns or columns != len(shown):
             panel.set_title(_title(choices, choice, 80 // columns))
         if index % columns == 0:
