@@ -312,3 +312,8 @@ def test_stata_labels_in_other_words_are_shown_with_the_choices_they_became(tmp_
     assert "'no' as 'keep'" in description and "'yes' as 'replace'" in description
     PANEL.to_stata(tmp_path / "panel.dta", value_labels={"choice": {0: "Keep", 1: "Replace"}})
     assert "codes" not in read_data(BUS, tmp_path / "panel.dta").description
+
+
+def test_a_table_without_a_header_is_told_so(tmp_path):
+    refused(lambda: read_data(BUS, saved(tmp_path, BODY)), "has no header")
+    refused(lambda: read_data(BUS, pd.DataFrame(PANEL.to_numpy())), "has no header")

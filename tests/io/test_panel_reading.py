@@ -309,3 +309,9 @@ def test_survey_weights_are_pointed_out_and_can_be_rescaled_to_the_sample():
 def test_states_from_one_are_suspected_when_the_first_is_never_visited():
     rows = pd.DataFrame({"state": [5, 12], "choice": 0})
     refused(lambda: read_data(BUS, rows), "row 1,", "first_state = 1")
+
+
+def test_years_and_quarters_in_one_number_are_not_taken_for_gaps():
+    panel = PANEL.assign(period=(2019 + PANEL.period // 4) * 10 + PANEL.period % 4 + 1)
+    refused(lambda: estimate_transitions(BUS, panel), "row 4,", "2020Q1")
+    refused(lambda: read_data(BUS.replace(horizon=40), panel, first_period=20191), "2020Q1")

@@ -88,6 +88,8 @@ class Periods:
         months = self.ticks % 100
         if (gaps == 89).any() and self.ticks.min() > 100_000 and months.min() >= 1 and months.max() <= 12:
             return None, 'date_format = "%Y%m" if they are years and months, or else period_step = 1'
+        if (gaps == 7).any() and self.ticks.min() > 10_000 and np.isin(self.ticks % 10, (1, 2, 3, 4)).all():
+            return None, "period_step = 1, or if they are years and quarters, write them as 2020Q1"
         in_months = np.abs(gaps - _DAYS_A_MONTH * np.round(gaps / _DAYS_A_MONTH)) <= 3
         if gaps.min() >= 28 and in_months.all() and (gaps % gaps.min()).any():
             return None, "the column's format to dates, if these are a spreadsheet's or Stata's numbered days"
@@ -99,7 +101,7 @@ class Periods:
         if self.step is None and len(gaps):
             self.step, setting = self._infer_step(gaps)
             if self.step is None:
-                row = later[gaps.argmax() if setting.startswith("date_format") else gaps.argmin()]
+                row = later[gaps.argmax() if gaps.min() == 1 else gaps.argmin()]
                 self.doubt = str(
                     self.column.error_at_rows(
                         np.arange(len(self.column.codes)) == row,

@@ -1,6 +1,7 @@
 """Which column holds what, and the state that the state columns spell."""
 
 import logging
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -37,6 +38,10 @@ class Roles:
 
 def _require(table: Table, name: str, holds: str, setting: str) -> str:
     if name not in table.frame:
+        if table.headers and all(re.fullmatch(r"\s*[-+.,\deE]+\s*", h) for h in table.headers):
+            raise InputError(
+                f"{table.name} has no header. Name its columns, as in id, period, state, choice."
+            )
         headers = [h if h.isprintable() else quoted(h) for h in (h.strip()[:40] for h in table.headers) if h]
         raise InputError(
             f"{table.name} has no column {quoted(name)} for {holds}. Name the right one with {setting}. "
