@@ -10,6 +10,7 @@ import inspect
 import logging
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +23,9 @@ from parddc.models.transition_prior import TransitionPrior
 
 if TYPE_CHECKING:
     from parddc.models.model import Model
+
+# A counterfactual is applied once to check it and again to use it, but one warning is enough.
+_WARNED: "WeakKeyDictionary[Model, set[str]]" = WeakKeyDictionary()
 
 
 def _same(first: Any, second: Any) -> bool:
@@ -110,9 +114,12 @@ def _estimates_kept(
         )
     with at(setting):
         transitions, prior, overruled = merged(model, before, after)
-    if overruled:
+    said = _WARNED.setdefault(model, set())
+    if overruled and setting not in said:
+        said.add(setting)
         logging.getLogger("parddc").warning(
-            "%s changes how %s moves. Where it does, the law in %s takes the place of the estimated one.",
+            "%s changes how %s moves. Where it does, the law in %s takes the place of the estimated one, so "
+            "the change from the baseline includes any gap between the two.",
             setting,
             ", ".join(overruled),
             name,

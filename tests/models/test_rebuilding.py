@@ -57,8 +57,10 @@ def test_a_sampled_law_stays_sampled_beside_a_new_one_that_is_certain():
 
 
 def test_a_new_law_for_the_estimated_variable_replaces_the_estimate_and_says_so(caplog):
-    assert dense(estimated()[0].rebuild(high=0.1)) == pytest.approx(dense(machine(high=0.1)))
-    assert "changes how price moves" in caplog.text
+    model = estimated()[0]
+    for _ in range(2):
+        assert dense(model.rebuild(high=0.1)) == pytest.approx(dense(machine(high=0.1)))
+    assert caplog.text.count("changes how price moves") == 1
 
 
 @pytest.mark.parametrize(
