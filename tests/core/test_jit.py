@@ -1,0 +1,105 @@
+"""The cache of compiled code, used by real processes."""
+
+import os
+import platform
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import parddc
+
+X86 = platform.machine() in ("x86_64", "AMD64")
+CALLEE = """
+from parddc.core.jit import kernel
+
+@kernel(inline=True)
+def factor():
+    return {}
+"""
+CALLER = """
+from parddc.core.callee import factor
+from parddc.core.jit import kernel
+
+@kernel
+def scaled(x):
+    return factor() * x
+"""
+# Prints the answer, and whether it came from the cache.
+USER = "from parddc.core.caller import scaled; print(scaled(2), len(scaled.stats.cache_hits))"
+ASSEMBLY = """
+from parddc.core.cells import Cells
+from parddc.core.emax import emax_pass
+from numba import int64
+emax_pass.compile((Cells._numba_type_, int64, int64))
+print(*emax_pass.inspect_asm().values())
+"""
+
+
+@pytest.fixture
+def python(tmp_path):
+    """Runs code in a new process, with a cache and a copy of the core of its own."""
+    package = tmp_path / "site" / "parddc"
+    shutil.copytree(Path(parddc.__file__).parent / "core", package / "core")
+    (package / "__init__.py").touch()
+    (package / "core" / "callee.py").write_text(CALLEE.format(3))
+    (package / "core" / "caller.py").write_text(CALLER)
+
+    def run(code=USER, **variables):
+        own = {"PYTHONPATH": "", "PYTHONDONTWRITEBYTECODE": "1", "PARDDC_CACHE_DIR": str(tmp_path / "cache")}
+        done = subprocess.run(
+            [sys.executable, "-c", code],
+            cwd=package.parent,
+            env=os.environ | own | variables,
+            capture_output=True,
+            text=True,
+            timeout=600,
+        )
+        assert done.returncode == 0 and not done.stderr, done.stderr
+        return done.stdout.strip()
+
+    return run
+
+
+def test_cached_code_is_used_unless_it_is_damaged_stale_or_for_another_cpu(python, tmp_path):
+    assert python() == "6 0"
+    for suffix in ("nbi", "nbc"):
+        (file,) = (tmp_path / "cache").rglob(f"*.{suffix}")
+        file.write_bytes(file.read_bytes()[: file.stat().st_size // 2])
+        assert python() == "6 0"
+    assert python(NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="") == "6 0"
+    assert python() == "6 1"
+    (tmp_path / "site/parddc/core/callee.py").write_text(CALLEE.format(4))
+    assert python() == "8 0"
+
+
+def test_a_cache_that_cannot_be_written_gives_way_to_the_next_place_or_to_none(python, tmp_path):
+    (tmp_path / "file").touch()  # nobody can make a folder under a file, not even root
+    closed = dict.fromkeys(["PARDDC_CACHE_DIR", "XDG_CACHE_HOME", "HOME"], str(tmp_path / "file" / "x"))
+    assert python(**closed, TMPDIR=str(tmp_path)) == "6 0"
+    (private,) = tmp_path.glob("parddc-cache-*")
+    assert list(private.rglob("*.nbc"))
+    shutil.rmtree(private)
+    private.touch()
+    assert python(**closed, TMPDIR=str(tmp_path)) == "6 0"
+
+
+@pytest.mark.skipif(not X86, reason="it reads x86 assembly")
+@pytest.mark.parametrize(
+    ("cpu", "features", "instruction"),
+    [
+        pytest.param("x86-64", "", r"mulpd.*%xmm", marks=pytest.mark.slow),
+        ("haswell", "+avx2,+fma", r"vfmadd\d+pd.*%ymm"),
+        ("znver4", "+avx512f", r"vfmadd\d+pd.*%zmm"),
+    ],
+)
+def test_emax_is_compiled_to_each_cpus_widest_vectors_with_no_library_calls(
+    python, cpu, features, instruction
+):
+    assembly = python(ASSEMBLY, NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES=features)
+    assert len(re.findall(instruction, assembly)) > 50
+    assert not re.search(r"\b(exp|expm1|log|fma)\b", assembly)
+    assert len(re.findall(r"(mul|fmadd\d+)sd", assembly)) < 10
