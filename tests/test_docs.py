@@ -25,7 +25,7 @@ from typer.testing import CliRunner
 import parddc
 from parddc.cli.main import app
 from parddc.inference import ellipsoid, identified_set
-from parddc.io import files, schema, specification
+from parddc.io import files, schema, specification_file
 from parddc.io.tables import formats, table
 from parddc.models import limits, mixture
 from parddc.sampler import settings
@@ -36,8 +36,8 @@ SHORT = {"chains": 2, "warmup": 100, "draws": 100}
 KEYS = {
     "data": ["path", "population", *schema.DataKeys.model_fields],
     "transitions": schema.TransitionKeys.model_fields,
-    "prior": specification.PRIOR_KEYS,
-    "sampler": specification.SAMPLER_KEYS,
+    "prior": specification_file.PRIOR_KEYS,
+    "sampler": specification_file.SAMPLER_KEYS,
     "simulate": schema.SimulateKeys.model_fields,
 }
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -106,7 +106,7 @@ def test_a_pages_examples_run_in_an_empty_folder(page, tmp_path, monkeypatch, re
 def test_a_pages_specifications_have_real_tables_and_keys(page):
     for block in blocks(page, "toml"):
         for name, keys in tomllib.loads(block.content).items():
-            assert name in specification.TABLES
+            assert name in specification_file.TABLES
             assert set(keys) <= set(KEYS.get(name, keys))
 
 
@@ -149,6 +149,6 @@ def test_the_stated_limits_are_those_in_force():
         *(limits.MAX_STATES, limits.MAX_CHOICES, limits.MAX_PARAMETERS, limits.MAX_HORIZON),
         *(limits.MAX_FEATURE_VALUES, limits.MAX_TRANSITION_ENTRIES),
         *(settings.MAX_SAMPLED_COMPONENTS, mixture.MAX_COMPONENTS, table.MAX_ROWS, limits.MAX_SIMULATED_ROWS),
-        *(files.MAX_FILE_BYTES, formats.MAX_WORKBOOK_BYTES, specification.MAX_SPECIFICATION_BYTES),
+        *(files.MAX_FILE_BYTES, formats.MAX_WORKBOOK_BYTES, specification_file.MAX_SPECIFICATION_BYTES),
         *(ellipsoid.MAX_DIMENSION, identified_set.MAX_CELLS),
     ]
