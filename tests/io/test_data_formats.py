@@ -218,7 +218,7 @@ BROKEN = {
     "": ["is empty"],
     HEADER: ["no rows"],
     "id,period,stat,choice\n" + BODY: ["no column 'state'", "Did you mean 'stat'"],
-    BODY: ["no column 'state'"],
+    BODY: ["has no header"],
     "id,STATE,State,choice\n" + BODY: ["columns 2 and 3"],
     CLEAN + "Source: the depot\n": [f"row {len(PANEL) + 2}:", "1 fields", "has 4"],
     CLEAN + "Total,,12,3\n": [f"row {len(PANEL) + 2},", "missing"],

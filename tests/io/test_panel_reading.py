@@ -314,4 +314,4 @@ def test_states_from_one_are_suspected_when_the_first_is_never_visited():
 def test_years_and_quarters_in_one_number_are_not_taken_for_gaps():
     panel = PANEL.assign(period=(2019 + PANEL.period // 4) * 10 + PANEL.period % 4 + 1)
     refused(lambda: estimate_transitions(BUS, panel), "row 4,", "2020Q1")
-    refused(lambda: read_data(BUS.replace(horizon=40), panel, first_period=20191), "2020Q1")
+    refused(lambda: read_data(BUS.replace(horizon=40, outcomes={}), panel, first_period=20191), "2020Q1")
