@@ -13,17 +13,17 @@ from typing import Any
 import h5py
 import numpy as np
 
-_PARTIAL = re.compile(r"\.[0-9a-f]{32}\.partial$")  # Zarr's mark of a file being written, and so ours too
+PARTIAL = ".partial"  # Zarr's suffix for a file that is being written, and so ours too
 
 
 def is_partial(path: Path) -> bool:
     """Whether a writer has not finished this file."""
-    return bool(_PARTIAL.search(path.name))
+    return bool(path.suffix == PARTIAL and re.search(r"\.[0-9a-f]{32}$", path.stem))
 
 
 def write_atomically(path: Path, content: bytes | memoryview, *, durable: bool = True) -> None:
     """Replace `path` in one step. A durable file has reached the disk by then."""
-    temporary = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
+    temporary = path.with_name(f"{path.name}.{uuid.uuid4().hex}{PARTIAL}")
     try:
         with temporary.open("wb") as file:
             file.write(content)

@@ -18,7 +18,7 @@ import tomli_w
 
 from parddc import __version__
 from parddc.errors import InputError
-from parddc.io.atomic import is_partial, write_atomically, write_json, writing_hdf5
+from parddc.io.atomic import PARTIAL, is_partial, write_atomically, write_json, writing_hdf5
 from parddc.io.checkpoint import Checkpoint, write_checkpoint
 from parddc.io.data import Data
 from parddc.io.folder import (
@@ -169,7 +169,7 @@ class RunWriter:
 
     def _sweep_up(self) -> None:
         """Remove what a killed writer left half written."""
-        for path in filter(is_partial, list(self.path.rglob("*.partial"))):
+        for path in filter(is_partial, list(self.path.rglob(f"*{PARTIAL}"))):
             path.unlink()
 
 
