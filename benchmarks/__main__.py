@@ -1,0 +1,64 @@
+"""`python -m benchmarks [SECTION ...]`: measure, update results.json, and draw results.svg."""
+
+import argparse
+import json
+import multiprocessing
+import os
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any
+
+from benchmarks import machine
+
+SECTIONS = {
+    "likelihood": "likelihood:measure",
+    "nuts": "nuts:measure",
+    "mixing": "mixing:measure",
+    "large_models": "large_models:measure",
+    "parallel": "parallel:measure",
+    "defaults": "convergence:measure",
+    "sharp": "convergence:measure_sharp",
+    "start_up": "start_up:measure",
+}
+# On one core, XLA's idle threads cannot add to its CPU time.
+_ONE_CORE = ("likelihood", "nuts", "mixing", "large_models")
+
+
+def _measure(section: str) -> dict[str, Any]:
+    if section in _ONE_CORE and hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    return resolve_name(f"benchmarks.{SECTIONS[section]}")()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Run on an idle machine.")
+    parser.add_argument(
+        "sections", nargs="*", metavar="SECTION", help=f"by default all: {', '.join(SECTIONS)}"
+    )
+    parser.add_argument("--out", type=Path, default=Path(__file__).with_name("results.json"))
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"there is no section {min(unknown)!r}; choose from {', '.join(SECTIONS)}")
+
+    from benchmarks.scoreboard import draw, rows
+
+    results = json.loads(arguments.out.read_text()) if arguments.out.exists() else {}
+    if results.get("machine") != (here := machine.describe()):
+        results = {"machine": here}  # figures from two machines never share a file
+    os.environ.update(blas := machine.best_environment())
+    results["blas_kernel"] = blas.get("OPENBLAS_CORETYPE", "OpenBLAS's own choice")
+    for section in arguments.sections or SECTIONS:
+        print(f"measuring {section}", file=sys.stderr, flush=True)
+        # A fresh process, which loads its BLAS under the settings above
+        with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+            results[section] = pool.submit(resolve_name("benchmarks.__main__:_measure"), section).result()
+        rounded = json.loads(json.dumps(results), parse_float=lambda text: float(f"{float(text):.5g}"))
+        arguments.out.write_text(json.dumps(rounded, indent=1) + "\n")
+    draw(rows(results), arguments.out.with_suffix(".svg"))
+    print(*rows(results), sep="\n")
+
+
+if __name__ == "__main__":
+    main()

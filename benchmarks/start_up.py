@@ -1,0 +1,33 @@
+"""Waiting before the first draw: with an empty cache of compiled code, and with a full one."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+from benchmarks.chains import spread
+from benchmarks.convergence import timed_run
+from parddc.examples import write_example
+
+_ONE_DRAW = ("--chains", "1", "--warmup", "0", "--draws", "1", "--no-summary")
+
+
+def _help() -> float:
+    start = time.perf_counter()
+    subprocess.run([sys.executable, "-m", "parddc", "--help"], check=True, capture_output=True)
+    return time.perf_counter() - start
+
+
+def measure() -> dict[str, Any]:
+    """Wall-clock seconds of a whole run of one draw of the bus example, and of `parddc --help`."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        write_example("bus", folder)
+        environment = os.environ | {"PARDDC_CACHE_DIR": str(folder / "cache")}
+        runs = [
+            timed_run(folder / "spec.toml", folder / str(i), *_ONE_DRAW, env=environment) for i in range(6)
+        ]
+    return {"first_run": runs[0], "later_runs": spread(runs[1:]), "help": spread([_help() for _ in range(5)])}
