@@ -26,6 +26,7 @@ _HOMES = {
     "fit_logit": "parddc.inference.logit",
     "gilleskie": "parddc.models.illness",
     "log_likelihood": "parddc.models.solver",
+    "logit_summary": "parddc.report.logit_table",
     "open_run": "parddc.run",
     "read_data": "parddc.io.data",
     "rust": "parddc.models.bus",

@@ -16,18 +16,17 @@ def command(
     ] = "hessian",
 ) -> None:
     """Fit the dynamic logit. Exits with status 1 if the fit diverges or is not identified."""
-    from parddc.inference.mle import logit_intervals
-    from parddc.io.questions import Questions
     from parddc.io.specification import read_specification
-    from parddc.report.logit_table import render_logit
+    from parddc.report.logit_table import logit_summary
     from parddc.report.tables import check_format
 
     check_format(format)
     specification = read_specification(spec)
-    assert specification.data is not None
-    questions = Questions.resolve(specification.model, specification.counterfactuals)
-    result = logit_intervals(specification.model, specification.data, questions, level, errors)
-    print(render_logit(result, format))
+    summary = logit_summary(
+        specification.model, specification.data, specification.counterfactuals, level=level, errors=errors
+    )
+    print(summary.render(format))
+    result = summary.to_dict()
     if format != "text":
         for note in result["notes"]:
             logging.getLogger("parddc").warning(note)

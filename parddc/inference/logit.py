@@ -199,14 +199,14 @@ class LogitProblem:
         return LogitFit(model.parameters, theta, se, loglik, covariance, problem, undetermined)
 
 
-def fit_logit(model: Model, data: Any, **columns: Any) -> LogitFit:
+def fit_logit(model: Model, data: Any, **keys: Any) -> LogitFit:
     """Fit the model with logit shocks to counts, a DataFrame or a data file. A failed fit logs a warning."""
-    if isinstance(data, np.ndarray) and not columns:
+    if isinstance(data, np.ndarray) and not keys:
         counts = model.check_counts(data)
     else:
         from parddc.io.data import as_data  # loads pandas
 
-        counts = as_data(model, data, **columns).counts
+        counts = as_data(model, data, **keys).counts
     fit = LogitProblem(model, counts).fit()
     if fit.problem:
         logging.getLogger("parddc").warning(fit.problem)

@@ -24,6 +24,10 @@ from parddc.models.selection import (
 )
 
 MAX_POINTS = 200
+_NO_BUILDER = (
+    " Keywords need the function that built the model: name it in [model], or in Python give the model "
+    "from Model.from_function."
+)
 _WHERE = ("choices", "states", "periods")
 
 
@@ -53,9 +57,7 @@ def _rebuilt(model: Model, keywords: dict[str, Any], discount: float | None) -> 
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values()):
         for keyword in keywords:
             if keyword not in accepted:
-                hint = (
-                    "" if model.builder else " Keywords need the function that built the model, in [model]."
-                )
+                hint = "" if model.builder else _NO_BUILDER
                 raise InputError(
                     f"unknown key {keyword!r}. {suggest(keyword, dict.fromkeys([*KEYS, *accepted]))}{hint}"
                 )

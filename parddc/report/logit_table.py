@@ -1,12 +1,53 @@
 """The table of `parddc mle`."""
 
+import copy
+from collections.abc import Mapping
 from typing import Any
 
-from parddc.report.tables import Interval, Table, render, to_json
+from parddc.inference.mle import logit_intervals
+from parddc.io.data import as_data
+from parddc.io.questions import Questions
+from parddc.models.model import Model
+from parddc.report.tables import Interval, Table, check_format, render, to_json
 
 
-def render_logit(result: dict[str, Any], format: str) -> str:
-    """The result of `logit_intervals` as text, JSON, CSV or LaTeX."""
+class LogitSummary:
+    """The logit's estimates, errors and intervals. Printing it gives the text of `parddc mle`."""
+
+    def __init__(self, numbers: dict[str, Any]) -> None:
+        self._numbers = numbers
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `parddc mle --format json` prints, with None for what does not exist."""
+        return copy.deepcopy(self._numbers)
+
+    def render(self, format: str = "text") -> str:
+        """The table as "text", "json", "csv" or "latex"."""
+        check_format(format)
+        return _render(self._numbers, format)
+
+    def __repr__(self) -> str:
+        return self.render()
+
+
+def logit_summary(
+    model: Model,
+    data: Any,
+    counterfactuals: Mapping[str, Any] | None = None,
+    *,
+    level: float = 0.95,
+    errors: str = "hessian",
+    **keys: Any,
+) -> LogitSummary:
+    """Fit the dynamic logit, with an interval for each parameter, outcome and counterfactual.
+
+    `errors` is "hessian", "outer" or "clustered". Other keywords go to `read_data`.
+    """
+    questions = Questions.resolve(model, counterfactuals)
+    return LogitSummary(logit_intervals(model, as_data(model, data, **keys), questions, level, errors))
+
+
+def _render(result: dict[str, Any], format: str) -> str:
     if format == "json":
         return to_json(result)
     kinds = ["hessian", "outer", *["clustered"] * (result["units"] is not None)]
