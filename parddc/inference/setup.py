@@ -149,7 +149,7 @@ def _settle_scale(roles: Roles, reference: Reference | None) -> list[str]:
     return notes or ["No coefficient is held to set the scale, so the priors alone set it."]
 
 
-def _location_notes(roles: Roles, fixed: Mapping[str, float]) -> list[str]:
+def _location_notes(roles: Roles, fixed: Mapping[str, float], reference: Reference | None) -> list[str]:
     model, notes = roles.model, []
     for origin, held in (("their logit estimates", roles.logit), ("the values given", roles.numbers)):
         names = [model.parameters[index] for index in sorted(roles.intercepts) if index in held]
@@ -158,11 +158,26 @@ def _location_notes(roles: Roles, fixed: Mapping[str, float]) -> list[str]:
             notes.append(
                 f"Intercepts are held at {origin} ({values}); the shocks' means vary in their place."
             )
+    added = added_intercepts(model)
     notes += [
         f"Choice {model.choices[choice]!r} has no intercept of its own, so the mean of its shock acts as one "
-        f"and is reported as {name}. The logit fit has no such term: add a constant feature to compare them."
-        for name, choice in added_intercepts(model).items()
+        f"and is reported as {name}."
+        for name, choice in added.items()
     ]
+    if added and reference and reference.confounded:
+        names = ", ".join(reference.confounded)
+        notes.append(
+            f"Warning: the data cannot tell {names} from such a mean, so the prior decides its size. "
+            "A payoff made once, such as a scrap value, acts like a constant in each period before it. "
+            "Write it as that constant, and list the choice that ends the problem first."
+        )
+    elif added:
+        notes.append("The logit fit has no such term: add a constant feature to compare the two.")
+    if not model.available[..., 1].any():
+        notes.append(
+            f"Warning: the shock of {model.choices[1]!r} gives the reported parameters their scale, but that "
+            "choice is never available, so the scale comes from the prior. List another choice second."
+        )
     return notes
 
 
@@ -201,7 +216,7 @@ def build_target(
 
     theta = roles.given_theta() if reference is None else reference.theta
     fixed = {model.parameters[index]: float(theta[index]) for index in sorted([*roles.numbers, *roles.logit])}
-    notes = _location_notes(roles, fixed) + scale_notes
+    notes = _location_notes(roles, fixed, reference) + scale_notes
 
     defaults: dict[str, Rows] = {}
     for index in roles.open:

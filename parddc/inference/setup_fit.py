@@ -30,6 +30,7 @@ class Reference(NamedTuple):
     stated: tuple[float, float] | None  # the coefficient on the stated payoffs and its error, if estimated
     problem: str | None
     undetermined: tuple[str, ...]
+    confounded: tuple[str, ...]  # parameters that the data cannot tell from the shocks' means
 
 
 def _constants_needed(roles: Roles) -> list[int]:
@@ -106,11 +107,13 @@ def reference_fit(roles: Roles, counts: np.ndarray) -> Reference:
     estimated = [index for index in range(model.n_parameters) if index not in roles.numbers]
     constants = _constants_needed(roles)
     fit, unit, stated = _fit(roles, _widened(roles, estimated, constants), counts)
-    n = len(estimated)
+    n, confounded = len(estimated), set()
     if n and set(fit.undetermined) & set(fit.parameters[n : n + len(constants)]):
-        # A choice that is never made has no finite constant, but the model's own logit may still fit.
-        constants = []
+        # A constant may diverge, or do what a parameter does, while the model's own logit still fits.
+        constants, wider = [], fit
         fit, unit, stated = _fit(roles, _widened(roles, estimated, constants), counts)
+        if "not identified" in str(wider.problem):
+            confounded = set(wider.undetermined) - set(fit.undetermined)
 
     # The fit took the intercepts that the user holds to be zero; this shift puts them back.
     theta = roles.given_theta()
@@ -128,6 +131,7 @@ def reference_fit(roles: Roles, counts: np.ndarray) -> Reference:
     slopes = np.pad(roles.slopes()[:, estimated], ((0, 0), (0, width - n)))
     given = np.eye(width)[-1] if roles.given_scale() else np.zeros(width)
     errors = unit * np.array([_errors_beside(fit, to_means, held) for held in (given, *slopes)])
+    names = tuple(name for name in model.parameters if name in confounded)
     return Reference(
-        theta, covariance, means, errors[0], errors[1:], unit, stated, fit.problem, fit.undetermined
+        theta, covariance, means, errors[0], errors[1:], unit, stated, fit.problem, fit.undetermined, names
     )

@@ -1,7 +1,6 @@
 """A model's arrays, from functions of one state and one choice. See `StateSpace.model`."""
 
 import inspect
-import itertools
 import math
 from array import array
 from collections import defaultdict
@@ -21,17 +20,23 @@ from parddc.models.transition_matrices import ROW_SUM_TOLERANCE
 if TYPE_CHECKING:
     from parddc.models.state_space import StateSpace
 
-_NUMBER = (float, int, np.bool_, Real)  # the abstract class last, since it is slow to test
+# Abstract classes come last, since they are slow to test.
+_NUMBER = (float, int, np.bool_, Real)
+_TABLE = (dict, Mapping)
 
 
 def _lottery(given: Any, what: str) -> list[tuple[Any, float]]:
     """(result, probability) pairs, checked, without the impossible ones."""
-    pairs = list(given.items()) if isinstance(given, Mapping) else given
-    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs) or not all(
-        isinstance(chance, _NUMBER) and chance >= 0 for _, chance in pairs
-    ):
-        raise InputError(f"{what} must be pairs of a result and its probability, not {given!r}.")
-    total = sum(chance for _, chance in pairs)
+    pairs, total = given if isinstance(given, list) else list(given.items()), 0.0
+    for pair in pairs:
+        if not (
+            isinstance(pair, (tuple, list))
+            and len(pair) == 2
+            and isinstance(pair[1], _NUMBER)
+            and pair[1] >= 0
+        ):
+            raise InputError(f"{what} must be pairs of a result and its probability, not {given!r}.")
+        total += pair[1]
     if abs(total - 1) > ROW_SUM_TOLERANCE:
         hint = " A dictionary keeps one of two equal keys: use a list of (value, probability) pairs."
         raise InputError(
@@ -41,7 +46,7 @@ def _lottery(given: Any, what: str) -> list[tuple[Any, float]]:
 
 
 def _next_values(name: str, given: Any) -> list[tuple[Any, float]]:
-    pairs = _lottery(given, name) if isinstance(given, Mapping | list) else [(given, 1.0)]
+    pairs = _lottery(given, name) if isinstance(given, (list, *_TABLE)) else [(given, 1.0)]
     for value, _ in pairs:
         if not isinstance(value, (str, *_NUMBER)):
             raise InputError(
@@ -61,18 +66,15 @@ def _check_arguments(name: str, function: Any, *arguments: str, **keywords: int)
         raise InputError(f"{wanted}, but it takes {inspect.signature(function)}.{hint}") from None
 
 
-def _next_states(space: "StateSpace", state: Any, moves: Any) -> Iterator[tuple[int, float]]:
+def _next_states(space: "StateSpace", state: int, moves: Any) -> Iterator[tuple[int, float]]:
     """The states that `moves`, a transition function's result, leads to, with their probabilities."""
     for changes, weight in _lottery(moves, "the moves") if isinstance(moves, list) else [(moves, 1.0)]:
-        if not isinstance(changes, Mapping):
+        if not isinstance(changes, _TABLE):
             raise InputError(
                 f"expected next period's values by variable, or {{}} for no change, not {changes!r}."
             )
-        options = [_next_values(name, value) for name, value in changes.items()]
-        values = state._asdict()
-        for combination in itertools.product(*options):
-            values.update(zip(changes, (value for value, _ in combination), strict=True))
-            yield space.index(**values), weight * math.prod(chance for _, chance in combination)
+        options = {name: _next_values(name, value) for name, value in changes.items()}
+        yield from space._moved(state, options, weight)
 
 
 class Rules:
@@ -131,7 +133,7 @@ class Rules:
                     raise InputError(f"{name}({arguments}): {error}") from None
 
     def _features(self, result: Any) -> Iterable[tuple[str, float]]:
-        if not isinstance(result, Mapping):
+        if not isinstance(result, _TABLE):
             raise InputError(f"expected features by parameter, or {{}} for a payoff of zero, not {result!r}.")
         for name, value in result.items():
             if name not in self.parameters:
@@ -184,7 +186,7 @@ class Rules:
 
         def keep(cell: tuple[int, int, int], result: Any) -> None:
             period, x, d = cell
-            for target, chance in _next_states(self._space, self._states[x], result):
+            for target, chance in _next_states(self._space, x, result):
                 rows.append((period * n_choices + d) * size + x)
                 columns.append(target)
                 chances.append(chance)

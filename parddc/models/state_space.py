@@ -3,7 +3,7 @@
 import keyword
 import math
 from collections import namedtuple
-from collections.abc import Callable, Iterable, Iterator, KeysView, Sized
+from collections.abc import Callable, Iterable, Iterator, KeysView, Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,8 @@ class StateSpace:
             raise InputError("StateSpace: `where` is false for every state.")
         self._columns = {name: frozen(column[kept]) for name, column in self._columns.items()}
         self._numbers = np.where(kept, np.cumsum(kept) - 1, -1).reshape(shape)
+        self._cells = np.flatnonzero(kept)  # each state's place among all combinations
+        self._strides = {name: math.prod(shape[axis + 1 :]) for axis, name in enumerate(self._grids)}
 
     def __len__(self) -> int:
         return len(next(iter(self._columns.values())))
@@ -82,6 +84,25 @@ class StateSpace:
         except (KeyError, TypeError):
             return int(labels.matching({name: self._grids[name]}, {name: value}).argmax())
 
+    def _moved(self, state: int, options: Mapping[str, Any], weight: float) -> list[tuple[int, float]]:
+        """The states and their chances after variables take, independently, their (value, chance) options."""
+        start = self._cells.item(state)
+        cells = [(start, weight)]
+        for name, pairs in options.items():
+            self._check_name(name)
+            stride = self._strides[name]
+            old = start // stride % len(self._grids[name])
+            steps = [((self._position(name, value) - old) * stride, chance) for value, chance in pairs]
+            cells = [(cell + step, so_far * chance) for cell, so_far in cells for step, chance in steps]
+        found = [(self._numbers.item(cell), chance) for cell, chance in cells]
+        if min(found)[0] < 0:
+            raise self._left_out(np.unravel_index(cells[found.index(min(found))][0], self._numbers.shape))
+        return found
+
+    def _left_out(self, places: Iterable[Any]) -> InputError:
+        values = (f"{name}={grid[i]}" for (name, grid), i in zip(self._grids.items(), places, strict=True))
+        return InputError(f"`where` leaves out the state {', '.join(values)}.")
+
     def index(self, /, **values: Any) -> Any:
         """The number of the state with these values of all variables; an array if some values are arrays."""
         if values.keys() != self._grids.keys():
@@ -97,11 +118,7 @@ class StateSpace:
                 places.append(self._position(name, values[name]))
         found = self._numbers[tuple(places)]
         if (found < 0).any():
-            first = [int(place[found < 0].flat[0]) for place in np.broadcast_arrays(*places)]
-            state = ", ".join(
-                f"{name}={grid[i]}" for (name, grid), i in zip(self._grids.items(), first, strict=True)
-            )
-            raise InputError(f"`where` leaves out the state {state}.")
+            raise self._left_out(place[found < 0].flat[0] for place in np.broadcast_arrays(*places))
         return found if found.ndim else int(found)
 
     def model(

@@ -144,6 +144,40 @@ def test_a_doubtful_scale_is_explained(theta, parameters, expected):
     assert "Warning" not in settled()[1]
 
 
+def test_a_scrap_value_is_explained_and_the_advice_leaves_behaviour_and_no_warning():
+    space = parddc.StateSpace(alive=[0, 1], demand=range(4), where=lambda x: x.alive or not x.demand)
+
+    def notes_and_counts(once, theta):
+        def payoff(x, choice):
+            if choice == "exit":
+                return {"scrap": x.alive} if once else {}
+            return {"profit": x.demand} | ({} if once else {"upkeep": -1})
+
+        def transition(x, choice):
+            return (
+                {"alive": 0, "demand": 0} if choice == "exit" else {"demand": dict.fromkeys(range(4), 0.25)}
+            )
+
+        model = space.model(
+            ["exit", "stay"], payoff, transition, 0.9, available=lambda x, d: x.alive or d == "exit"
+        )
+        counts = population(theta, model)
+        return " ".join(build_target(model, counts)[1]), counts
+
+    notes, counts = notes_and_counts(True, {"profit": 0.3, "scrap": 8})
+    assert "cannot tell scrap from such a mean" in notes and "add a constant" not in notes
+    notes, again = notes_and_counts(False, {"profit": 0.3, "upkeep": 8 * (1 - 0.9)})
+    assert again == pytest.approx(counts) and "Warning" not in notes and "no intercept" not in notes
+
+
+def test_a_second_choice_that_is_never_available_is_explained():
+    model = RETIREMENT.replace(
+        available=RETIREMENT.available & [True, False, True], known={"part_time_effort": 0}
+    )
+    notes = build_target(model, population([2, 0, 1.8, 1], model))[1]
+    assert "'part_time' gives the reported parameters their scale" in " ".join(notes)
+
+
 def test_a_prior_that_rules_out_the_size_of_the_shocks_is_explained():
     assert "all but rules out" in settled(prior={"log_scale": [[1, 0, 1]]}, profit={"fixed": 400})[1]
 

@@ -34,6 +34,8 @@ def test_where_leaves_states_out_and_numbers_the_rest():
     assert [space.index(**state._asdict()) for state in space] == list(range(6))
     with pytest.raises(InputError, match="leaves out the state age=0, tenure=2"):
         space.index(age=0, tenure=2)
+    with pytest.raises(InputError, match=r"age=0, tenure=0\), 'keep'.*leaves out the state age=0, tenure=1"):
+        build(space, payoff=lambda x, d: {"a": 1}, transition=lambda x, d: {"tenure": {0: 0.5, 1: 0.5}})
 
 
 def test_a_value_of_a_grid_is_found_despite_rounding_but_none_between():
