@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -30,7 +30,7 @@ class Run:
     def __init__(self, folder: RunFolder) -> None:
         self._folder = folder
         self._posterior = Posterior(folder)
-        self._summaries: dict[tuple[float, int], Summary] = {}
+        self._summaries: dict[float, tuple[int, Summary]] = {}  # by level, with the effort spent
 
     def __repr__(self) -> str:
         return f"<Run at {str(self.path)!r}>"
@@ -61,9 +61,9 @@ class Run:
         `effort` multiplies the search for the likelihood set's endpoints.
         """
         check_request(level, effort)
-        if (level, effort) not in self._summaries:
-            self._summaries[level, effort] = Summary(summarise(self._posterior, level, effort))
-        return self._summaries[level, effort]
+        if level not in self._summaries or self._summaries[level][0] < effort:
+            self._summaries[level] = effort, Summary(summarise(self._posterior, level, effort))
+        return self._summaries[level][1]
 
     def diagnose(self) -> Diagnosis:
         """Whether the run can be trusted, and what to do if not."""
@@ -81,6 +81,7 @@ class Run:
         out: str | PathLike[str] | None = None,
         *,
         level: float = 0.95,
+        effort: int = 1,
         pdf: str | PathLike[str] | None = None,
     ) -> Path:
         """Write one self-contained page, by default report.html in the run's folder, and return its path.
@@ -91,7 +92,8 @@ class Run:
 
         path = self.path / "report.html" if out is None else Path(out).expanduser()
         folder = None if pdf is None else Path(pdf).expanduser()
-        write_report(self._posterior, self.summary, level, path, folder)
+        check_request(level, effort)
+        write_report(self._posterior, partial(self.summary, effort=effort), level, path, folder)
         return path
 
     def export(

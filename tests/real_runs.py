@@ -11,7 +11,7 @@ import pytest
 import parddc
 
 THETA = (2.0, 0.4, 0.3)
-AWKWARD = ("<script>alert(1)</script>", r"=1+$\frac{&%#_^~$", "β, \"δ\"")
+AWKWARD = ("<script>alert(1)</script>", r"=1+$\frac{&%#_^~$", 'β, "δ"')
 
 
 def machine(**changes):
@@ -54,7 +54,7 @@ def awkward_run(out):
 
 def program(name):
     """The path of a program that reads our files. CI installs them all, so there a test may not skip."""
-    if not (path := shutil.which(name)) and not os.environ.get("CI"):
+    if not (path := shutil.which(name)) and not os.environ.get("PARDDC_NO_SKIPS"):
         pytest.skip(f"{name} is not installed")
     assert path, f"{name} is not installed"
     return path

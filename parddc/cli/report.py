@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from parddc.cli.summary import Level, RunArgument
+from parddc.cli.summary import Effort, Level, RunArgument
 
 
 def command(
@@ -14,6 +14,7 @@ def command(
         Path | None, typer.Option(help="The page to write. [default: RUN/report.html]", metavar="FILE")
     ] = None,
     level: Level = 0.95,
+    effort: Effort = 1,
     pdf: Annotated[
         Path | None, typer.Option(help="Also save each figure as a PDF in this folder.", metavar="DIR")
     ] = None,
@@ -21,4 +22,4 @@ def command(
     """Write one page with a run's verdict, tables and figures, and print its path."""
     from parddc.run import open_run
 
-    print(open_run(run).report(out, level=level, pdf=pdf))
+    print(open_run(run).report(out, level=level, effort=effort, pdf=pdf))

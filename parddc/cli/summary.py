@@ -7,15 +7,14 @@ import typer
 
 RunArgument = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.", show_default=False)]
 Level = Annotated[float, typer.Option(help="The probability of every interval and credible set.")]
+Effort = Annotated[int, typer.Option(help="Multiplies the search for the likelihood set's endpoints.")]
 
 
 def command(
     run: RunArgument,
     format: Annotated[str, typer.Option(help="text, json, csv or latex.")] = "text",
     level: Level = 0.95,
-    effort: Annotated[
-        int, typer.Option(help="Multiplies the search for the likelihood set's endpoints.")
-    ] = 1,
+    effort: Effort = 1,
 ) -> None:
     """Print a run's estimates, intervals and diagnostics."""
     from parddc.report.tables import check_format

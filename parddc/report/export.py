@@ -1,7 +1,7 @@
 """A run's draws in the formats that other programs read. docs/results.md describes each file."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from parddc.inference.posterior import Posterior
 from parddc.io.folder import RAW_NAMES
 from parddc.io.new_files import new_file, refuse_existing
 from parddc.report.escape import for_csv
+from parddc.report.mat_names import cell_array
 from parddc.report.tables import check_format
 
 ENDINGS = {"netcdf": ".nc", "csv": ".csv", "mat": ".mat"}
@@ -55,10 +56,6 @@ def _csv(values: Mapping[str, np.ndarray], path: Path) -> None:
             )
 
 
-def _cells(names: Sequence[str]) -> np.ndarray:
-    return np.array(names, dtype=object)[None]
-
-
 def _mat(posterior: Posterior, path: Path) -> None:
     from scipy.io import savemat
 
@@ -73,7 +70,6 @@ def _mat(posterior: Posterior, path: Path) -> None:
     absent = np.full(len(posterior.prior.get("m", ())), np.nan)
     statistics = folder.block(groups=("sample_stats",))
     contents: dict[str, Any] = {
-        "names": _cells(list(values)),
         "draws": np.column_stack([draws.ravel() for draws in values.values()]),
         "chain": np.repeat(np.arange(folder.n_chains, dtype=float), folder.n_draws),
         "prior": np.column_stack([posterior.prior.get(name, absent) for name in values]),
@@ -85,12 +81,12 @@ def _mat(posterior: Posterior, path: Path) -> None:
             for name, part in zip(RAW_NAMES, folder.draws(), strict=True)
             if part.size
         },
-        "parameters": _cells(model.parameters),
-        "choices": _cells(model.choices),
         "counts": folder.target.counts.astype(float),
     }
     with path.open("wb") as file:
         savemat(file, contents, oned_as="column")
+        labels = {"names": tuple(values), "parameters": model.parameters, "choices": model.choices}
+        file.writelines(cell_array(variable, names) for variable, names in labels.items())
 
 
 def _format(out: Path | None, format: str | None) -> str:

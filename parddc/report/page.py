@@ -13,7 +13,6 @@ from matplotlib.figure import Figure
 
 from parddc import __version__
 from parddc.errors import InputError, SolveError
-from parddc.inference.credible_sets import check_request
 from parddc.inference.diagnose import diagnose
 from parddc.inference.posterior import Posterior
 from parddc.io.atomic import write_atomically
@@ -94,7 +93,6 @@ def write_report(
     posterior: Posterior, summarise: Callable[[float], Summary], level: float, out: Path, pdf: Path | None
 ) -> None:
     """Write the page `out` and, in the folder `pdf`, its figures."""
-    check_request(level, 1)
     folder = posterior.folder
     parts = list(sections(posterior, Figures(posterior, summarise), level))
     files: dict[Path, bytes | None] = dict.fromkeys([out, *(p for s in parts for p in _pdf_paths(s, pdf))])

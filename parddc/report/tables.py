@@ -75,16 +75,19 @@ def _number(value: float, step: float | None) -> str:
     if decimals <= 6 and abs(value) < 1e7:
         return f"{value:z.{max(decimals, 0)}f}"
     digits = decimals + math.floor(math.log10(abs(value))) + 1 if value else 1
-    return f"{value:.{min(max(digits, 2), 7 if decimals > 6 else 3)}g}"
+    return f"{value:.{min(max(digits, 2), 7)}g}"
 
 
 def _cell(cell: Cell, spec: str | None, step: float | None) -> str:
     if isinstance(cell, str):
         return cell
     if isinstance(cell, Interval):
-        if step and math.isfinite(width := cell.high - cell.low):
-            step = max(step, width / 1000)  # a far wider interval needs fewer decimals than its row
-        low, high = (_cell(end, spec, step) + mark for end, mark in zip(cell[:2], cell.marks, strict=True))
+        # The far end of a wide interval needs fewer decimals than its row.
+        sizes = (min(abs(end), cell.high - cell.low) for end in cell[:2])
+        steps = (max(step, size / 1000) if step and math.isfinite(size) else step for size in sizes)
+        low, high = (
+            _cell(end, spec, own) + mark for end, own, mark in zip(cell[:2], steps, cell.marks, strict=True)
+        )
         return f"[{low}, {high}]"
     if cell is None or math.isnan(cell):
         return "-"

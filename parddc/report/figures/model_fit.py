@@ -117,7 +117,8 @@ def fit_by_state(check: PredictiveCheck, choices: Sequence[str]) -> Figure:
         ):
             if rows.any():
                 panel.scatter(
-                    *(fitted[rows], observed[rows], areas[rows], colour, marker),
+                    *(fitted[rows], observed[rows], areas[rows], colour),
+                    marker=marker,
                     alpha=0.6,
                     linewidths=0,
                     rasterized=rows.sum() > 2000,

@@ -1,0 +1,32 @@
+"""Lists of names in a MAT file, as MATLAB itself writes them.
+
+SciPy stores text as UTF-8 with its length in letters. Octave reads that many bytes, and so cuts the end off
+any name that is not ASCII. All three programs read UTF-16.
+"""
+
+import struct
+import sys
+from collections.abc import Sequence
+
+_INT8, _INT32, _UINT32, _MATRIX, _UTF16, _UTF32 = 1, 5, 6, 14, 17, 18  # types of data
+_CELL, _CHAR = 1, 4  # classes of arrays
+
+
+def _element(kind: int, content: bytes) -> bytes:
+    return struct.pack("=II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+
+def _row(kind: int, length: int, variable: str, content: bytes) -> bytes:
+    flags, shape = struct.pack("=II", kind, 0), struct.pack("=ii", 1, length)
+    header = _element(_UINT32, flags) + _element(_INT32, shape) + _element(_INT8, variable.encode())
+    return _element(_MATRIX, header + content)
+
+
+def _text(name: str) -> bytes:
+    kind, bits = (_UTF16, 16) if max(name) <= "\uffff" else (_UTF32, 32)  # one unit a letter
+    return _row(_CHAR, len(name), "", _element(kind, name.encode(f"utf-{bits}-{sys.byteorder[0]}e")))
+
+
+def cell_array(variable: str, names: Sequence[str]) -> bytes:
+    """A variable that holds `names`, to append to a version 5 file written on this machine."""
+    return _row(_CELL, len(names), variable, b"".join(map(_text, names)))
