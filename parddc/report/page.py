@@ -1,6 +1,7 @@
 """The report: one HTML file that needs no other file, no script and no network."""
 
 import base64
+import tempfile
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -43,13 +44,15 @@ def _check_replaceable(path: Path) -> None:
 
 
 def _save(files: dict[Path, bytes | None]) -> None:
-    """Check every path, then write those that have contents."""
+    """Write the files that have contents, and make sure that the others could be written."""
     try:
         for path in files:
             _check_replaceable(path)
         for path, content in files.items():
-            if content is not None:
-                path.parent.mkdir(parents=True, exist_ok=True)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if content is None:
+                tempfile.TemporaryFile(dir=path.parent).close()
+            else:
                 write_atomically(path, content)
     except OSError as error:
         cause = "a file has its folder's name" if isinstance(error, FileExistsError) else error.strerror
