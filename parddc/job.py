@@ -75,6 +75,7 @@ class Job:
         self._settings = replace(settings, draws=draws)
         self._document = _resolved(inputs.document, target)
         self._blocks = Blocks(target, self._settings, self._questions)
+        destination.check_outcomes(self._blocks.quantities)
         self.task = Task(target, self._settings, self._blocks.posterior)
         self._capped = False
 

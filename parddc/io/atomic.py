@@ -62,5 +62,5 @@ def writing_hdf5(path: Path) -> Iterator[h5py.File]:
 
 
 def reading_hdf5(path: Path) -> h5py.File:
-    """Open without HDF5's own lock, which a replaced file does not need and some clusters do not offer."""
-    return h5py.File(path, "r", locking=False)
+    """Read whole, and so without HDF5's own lock, which some clusters do not offer."""
+    return h5py.File(io.BytesIO(path.read_bytes()), "r")

@@ -1,9 +1,11 @@
 """The folder that a run goes to: a new one, or one whose run it continues."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Self
+
+import numpy as np
 
 from parddc.errors import InputError
 from parddc.io.checkpoint import Checkpoint, read_checkpoint
@@ -13,9 +15,12 @@ from parddc.io.folder import CHECKPOINT, MANIFEST, RunFolder
 from parddc.io.questions import Questions
 from parddc.io.store import Block
 from parddc.io.writer import RunWriter, check_output
+from parddc.models.mixture import Draws
 from parddc.sampler.ladder import draws_by
 from parddc.sampler.settings import Settings
 from parddc.sampler.target import Target
+
+_CHECKED_DRAWS = 5
 
 
 class Destination:
@@ -83,6 +88,23 @@ class Destination:
     def sweeps(self) -> int:
         """Those that need not be done again."""
         return self.checkpoint.sweep if self.checkpoint else 0
+
+    def check_outcomes(self, compute: Callable[[Draws], Mapping[str, np.ndarray]]) -> None:
+        """Refuse Python outcomes that no longer give their stored values: the folder has only their names."""
+        earlier = self._earlier
+        if earlier is None or all(earlier.questions.outcomes.values()) or not earlier.n_draws:
+            return
+        rows = slice(_CHECKED_DRAWS)
+        stored, draws = earlier.block(rows), earlier.draws(0, rows)
+        first, second = compute(draws), compute(draws)
+        for name, values in first.items():
+            random = not np.array_equal(values, second[name], equal_nan=True)
+            then = stored[f"posterior/{name}"][0]
+            if not (random or np.allclose(values, then, rtol=1e-5, atol=1e-8, equal_nan=True)):
+                raise self._refusal(
+                    f"{name} now has other values at the stored draws. Restore its function, or choose "
+                    "another output folder."
+                )
 
     def check_sampler(self, version: int, snapshot: Mapping[str, Any]) -> None:
         """Refuse a checkpoint that the sampler with this version and such snapshots did not write."""
