@@ -18,9 +18,24 @@ from parddc.models.model import Model
 from parddc.models.normalisation import Normalisation
 from parddc.models.outcome_values import OutcomeValues
 from parddc.models.outcomes import Declared
-from parddc.models.solver import Solver
+from parddc.models.reduction import merged
+from parddc.models.solver import Solutions, Solver
 
 _BLOCK_CELLS = 2**18  # choice probabilities held at once by one thread
+
+
+class _MergingSolver:
+    """Solves a model with its alike states merged, and gives the results by the model's own states."""
+
+    def __init__(self, model: Model) -> None:
+        smaller, self._classes = merged(model) or (model, None)
+        self._solver = Solver(smaller)
+
+    def solve_many(self, draws: Draws, scale: np.ndarray) -> Solutions:
+        found = self._solver.solve_many(draws, scale)
+        if self._classes is None:
+            return found
+        return found._replace(ccp=found.ccp.take(self._classes, 1), emax=found.emax.take(self._classes, 1))
 
 
 class Quantities:
@@ -33,7 +48,7 @@ class Quantities:
     def __init__(self, model: Model, questions: Questions) -> None:
         self.model, self.questions = model, questions
         self._normalisation = Normalisation(model)
-        self._idle: dict[Model, list[tuple[Solver, OutcomeValues]]] = {}
+        self._idle: dict[Model, list[tuple[_MergingSolver, OutcomeValues]]] = {}
         # name -> (scenario or None, outcome, whether it is a change from the baseline)
         self._sources: dict[str, tuple[str | None, str, bool]] = {
             o: (None, o, False) for o in questions.outcomes
@@ -57,14 +72,14 @@ class Quantities:
         return {**vars(self), "_idle": {}}
 
     @contextmanager
-    def _solvers(self, model: Model) -> Iterator[tuple[Solver, OutcomeValues]]:
+    def _solvers(self, model: Model) -> Iterator[tuple[_MergingSolver, OutcomeValues]]:
         """Solvers that no other thread is using. Popping and appending are atomic."""
         idle = self._idle.setdefault(model, [])
         try:
             solvers = idle.pop()
         except IndexError:
             declared = {n: o for n, o in self.questions.outcomes.items() if isinstance(o, Declared)}
-            solvers = Solver(model), OutcomeValues(model, declared)
+            solvers = _MergingSolver(model), OutcomeValues(model, declared)
         yield solvers
         idle.append(solvers)
 

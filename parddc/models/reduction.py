@@ -56,13 +56,18 @@ def _merge(model: Model) -> tuple[Model, np.ndarray] | None:
     return Model(transitions, features, model.discount, model.parameters, available=available), classes
 
 
-def reduced(model: Model, counts: np.ndarray) -> tuple[Model, np.ndarray]:
-    """A model and counts with the same likelihood, and fewer states if enough of them are alike."""
+def merged(model: Model) -> tuple[Model, np.ndarray] | None:
+    """The smaller model and each state's class in it; None unless enough states are alike."""
     if model not in _reduced:
         _reduced[model] = _merge(model)
-    if (found := _reduced[model]) is None:
+    return _reduced[model]
+
+
+def reduced(model: Model, counts: np.ndarray) -> tuple[Model, np.ndarray]:
+    """A model and counts with the same likelihood, and fewer states if enough of them are alike."""
+    if (found := merged(model)) is None:
         return model, counts
-    merged, classes = found
-    added = np.zeros(merged.shape)
+    smaller, classes = found
+    added = np.zeros(smaller.shape)
     np.add.at(added, classes, counts)
-    return merged, added
+    return smaller, added

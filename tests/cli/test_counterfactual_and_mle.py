@@ -33,11 +33,7 @@ def folders(tmp_path_factory):
             text = spec.read_text().replace('increments = "estimate"', "")
             spec.write_text(f"{text}{SAMPLED_INCREMENTS}[counterfactuals.myopic]\ndiscount = 0.9\n")
         command(
-            "run",
-            spec,
-            "--out",
-            folder / "run",
-            *["--chains", "2", "--warmup", "50", "--draws", "25", "--no-summary"],
+            "run", spec, "--out", folder / "run", "--chains=2", "--warmup=50", "--draws=25", "--no-summary"
         )
     return found
 
