@@ -12,7 +12,8 @@ from parddc.io.writer import write_merged
 def _check_same_posterior(runs: Sequence[RunFolder]) -> None:
     first = runs[0]
     for run in runs[1:]:
-        found = differences(first.fingerprint, run.fingerprint)
+        # Opened anew, or each of an array's many runs would keep its copy of the model in memory.
+        found = differences(first.fingerprint, RunFolder(run.path).fingerprint)
         held = [first.settings.components, run.settings.components]
         if held[0] != held[1]:
             found.append(f"the number of components ({held[0] or 'free'} against {held[1] or 'free'})")

@@ -39,6 +39,15 @@ def submit(slurm, spec, out, *options, cwd="/"):
     return re.findall(r"job (\d+)$", done.stdout, re.MULTILINE)
 
 
+def submit_ladder(slurm, spec, out, *options, wait=60):
+    """Queue an MPI job whose script was edited to only sample, and give its id."""
+    invoke("slurm", spec, "--out", out, "--ranks=2", *options, *LADDER)
+    script = out / "mpi.sbatch"
+    text = script.read_text().replace("options=(", "options=(--no-summary ")
+    script.write_text(re.sub(r'.* diagnose "\$folder/run"', "", text).replace("WAIT=60", f"WAIT={wait}"))
+    return slurm.run("sbatch", "--parsable", script).stdout.strip()
+
+
 @contextmanager
 def frozen_in_mid_run(slurm, run, processes):
     """Hold a run's processes once it has begun, so that it cannot finish however slow Slurm is."""
@@ -143,6 +152,8 @@ def test_a_two_node_job_near_its_limit_requeues_and_ends_with_the_unbroken_draws
     slurm.drain()
     assert slurm.show(job, "RestartCnt") == "1", (out / "logs/run.log").read_text()
     assert_same_draws(out / "run", unbroken_ladder)
+    assert "cannot be trusted" in (out / "logs/run.log").read_text()  # so short a run has too few draws
+    assert slurm.show(job, "State") == "FAILED"
 
 
 def test_open_mpi_under_srun_requeues_and_ends_with_the_unbroken_draws(
@@ -151,13 +162,25 @@ def test_open_mpi_under_srun_requeues_and_ends_with_the_unbroken_draws(
     setup = f"export MPI4PY_LIBMPI={shlex.quote(str(open_mpi().library))}"
     if "pmix_v" not in slurm.run("srun", "--mpi=list").stdout:
         unavailable("this Slurm cannot load PMIx (on Debian it needs libpmix-dev)")
-    options = ["--nodes=2", "--ranks=2", "--partition=wide", "--launcher=srun --mpi=pmix", "--setup", setup]
-    (job,) = submit(slurm, spec, tmp_path, *options, *LADDER)
+    options = ["--nodes=2", "--partition=wide", "--launcher=srun --mpi=pmix", "--setup", setup]
+    job = submit_ladder(slurm, spec, tmp_path, *options)
     with frozen_in_mid_run(slurm, tmp_path / "run", 2) as pids:
         slurm.run("scancel", "--batch", "--signal=USR1", job)
         wait_for_warning(pids)
     slurm.drain()
     assert slurm.show(job, "RestartCnt") == "1", (tmp_path / "logs/run.log").read_text()
+    assert slurm.show(job, "State") == "COMPLETED"
+    assert_same_draws(tmp_path / "run", unbroken_ladder)
+
+
+def test_a_job_that_slurm_requeues_continues_by_itself(slurm, spec, tmp_path, unbroken_ladder):
+    """As under pre-emption: the job is ended from outside, without the warning."""
+    mpich()
+    job = submit_ladder(slurm, spec, tmp_path)
+    with frozen_in_mid_run(slurm, tmp_path / "run", 2):
+        slurm.run("scontrol", "requeue", job)
+    slurm.drain()
+    assert (slurm.show(job, "State"), slurm.show(job, "RestartCnt")) == ("COMPLETED", "1")
     assert_same_draws(tmp_path / "run", unbroken_ladder)
 
 
@@ -165,7 +188,7 @@ def test_a_cancelled_job_stays_cancelled_and_continues_later_on_fewer_ranks(
     slurm, spec, tmp_path, unbroken_ladder
 ):
     mpich()
-    (job,) = submit(slurm, spec, tmp_path, "--ranks=2", *LADDER)
+    job = submit_ladder(slurm, spec, tmp_path)
     with frozen_in_mid_run(slurm, tmp_path / "run", 2):
         slurm.run("scancel", job)
     slurm.drain()
@@ -178,10 +201,7 @@ def test_a_cancelled_job_stays_cancelled_and_continues_later_on_fewer_ranks(
 
 def test_a_killed_rank_ends_the_job_instead_of_leaving_the_other_to_wait(slurm, spec, tmp_path):
     mpich()
-    invoke("slurm", spec, "--out", tmp_path, "--ranks=2", "--launcher=srun --mpi=pmi2", *LADDER)
-    script = tmp_path / "mpi.sbatch"
-    script.write_text(script.read_text().replace("SLURM_WAIT=60", "SLURM_WAIT=1"))
-    job = slurm.run("sbatch", "--parsable", script).stdout.strip()
+    job = submit_ladder(slurm, spec, tmp_path, "--launcher=srun --mpi=pmi2", wait=1)
     with frozen_in_mid_run(slurm, tmp_path / "run", 2) as pids:
         os.kill(pids[-1], signal.SIGKILL)
     slurm.drain()
@@ -190,7 +210,7 @@ def test_a_killed_rank_ends_the_job_instead_of_leaving_the_other_to_wait(slurm, 
 
 def test_srun_without_the_right_mpi_option_fails_before_writing_and_is_not_requeued(slurm, spec, tmp_path):
     mpich()
-    (job,) = submit(slurm, spec, tmp_path, "--ranks=2", "--launcher=srun --mpi=none", *LADDER)
+    job = submit_ladder(slurm, spec, tmp_path, "--launcher=srun --mpi=none")
     slurm.drain()
     assert (slurm.show(job, "State"), slurm.show(job, "RestartCnt")) == ("FAILED", "0")
     assert "pmi2 for MPICH" in (tmp_path / "logs/run.log").read_text()
