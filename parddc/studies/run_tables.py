@@ -75,23 +75,16 @@ def sets_table(folder: RunFolder, levels: Sequence[float], names: Sequence[str],
         sets = credible_sets(folder, level, values=values if names else None, effort=effort)
         notes += [note for note in sets.notes if note not in notes]
         for name, draws in values.items():
-            entry, ends = sets.by_quantity[name], hpd(draws, level)
-            oval, likelihood = (
-                set_interval({"identified_set": entry}, k) for k in ("ellipsoid", "likelihood")
-            )
-            drawn = interval(entry["likelihood_draws"], ("*", "*"))
+            quantity, ends = {"identified_set": sets.by_quantity[name]}, hpd(draws, level)
             rows.append(
                 [
-                    name,
-                    level_text(level),
-                    Interval(ends[0], ends[1]) if ends else None,
-                    oval,
-                    sets.ellipsoid_share,
-                    drawn,
-                    likelihood,
+                    *(name, level_text(level), Interval(ends[0], ends[1]) if ends else None),
+                    *(set_interval(quantity, "ellipsoid"), sets.ellipsoid_share),
+                    interval(sets.by_quantity[name]["likelihood_draws"], ("*", "*")),
+                    set_interval(quantity, "likelihood"),
+                    " ".join(sets.by_quantity[name]["status"]["likelihood"]),  # CSV has no marks
                 ]
             )
     columns = ("quantity", "level", "HPD interval", "ellipsoid set", "kept", "likelihood, draws only")
-    return Table(
-        (*columns, "likelihood set"), rows, "Credible sets for identified sets", notes, {"kept": ".1%"}
-    )
+    title = "Credible sets for identified sets"
+    return Table((*columns, "likelihood set", "its ends"), rows, title, notes, {"kept": ".1%"})
