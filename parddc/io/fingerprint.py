@@ -21,6 +21,8 @@ FIT_ROUNDING = 1e-6  # an optimiser stops less exactly than arithmetic rounds
 
 
 def _same(a: Any, b: Any, tolerance: float) -> bool:
+    if a is None or b is None:
+        return a is b
     if isinstance(a, list | tuple) and isinstance(b, list | tuple):
         return len(a) == len(b) and all(_same(x, y, tolerance) for x, y in zip(a, b, strict=True))
     if sparse.issparse(a) and sparse.issparse(b):

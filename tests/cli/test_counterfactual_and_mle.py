@@ -84,11 +84,11 @@ def test_the_command_prints_the_demand_curve_with_its_intervals_and_leaves_the_r
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
-        ("retirement", "", "nothing to evaluate"),
+        ("retirement", "[sampler]", "nothing to evaluate"),
         ("retirement", "[counterfactuals.a]\npension_age = 70", "need the function that built the model"),
         ("retirement", '[model]\npython = "model.py:build"\naccrual = 0.1', "differs from that of the run"),
         ("bus", "[counterfactuals.a]\nshift = { theta = 1 }", "no parameter 'theta'"),
-        ("bus", "[counterfactuals.a]\nstates = 100", "changes the model's states"),
+        ("bus", "[counterfactuals.a]\nstates = 100", "changes the states"),
     ],
 )
 def test_a_question_that_the_run_cannot_answer_is_refused(folders, name, text, message):

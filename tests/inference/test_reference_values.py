@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import parddc
+from benchmarks.baselines.dense_numpy import DenseNumpy
 from parddc.inference.mle import logit_intervals
 from parddc.io.questions import Questions
 from parddc.io.specification import read_specification
@@ -51,14 +52,19 @@ def test_the_illness_model_at_its_data_generating_values(shared, name):
 
 
 @pytest.mark.parametrize("name", [*ILLNESS_SHOCKS, "madison"])
-def test_logit_estimates_and_errors_agree_to_the_digits_given(shared, name):
+def test_logit_estimates_and_errors_agree(shared, name):
+    """The reference's optimiser stopped up to 2e-4 standard errors short, so NumPy confirms the maximum."""
     specification, reference = load(shared, name)
     questions = Questions.resolve(specification.model, specification.counterfactuals)
     result = logit_intervals(specification.model, specification.data, questions)
     assert result["converged"] and result["loglik"] == pytest.approx(reference["mle"]["loglik"], abs=5e-6)
     for quantity, expected in reference["mle"]["quantities"].items():
-        assert result["quantities"][quantity]["estimate"] == to_digits(expected["estimate"], 5), quantity
-        assert result["quantities"][quantity]["se"] == to_digits(expected["se"], 4), quantity
+        found = result["quantities"][quantity]
+        assert found["estimate"] == pytest.approx(expected["estimate"], abs=1e-3 * expected["se"]), quantity
+        assert found["se"] == to_digits(expected["se"], 4), quantity
+    fit = parddc.fit_logit(specification.model, specification.data.counts)
+    slope = DenseNumpy(specification.model, specification.data.counts)(fit.theta)[1]
+    assert (np.abs(fit.covariance @ slope) <= 1e-7 * fit.se).all()
 
 
 def test_the_bus_datas_increments(shared):
