@@ -55,7 +55,7 @@ def m_probabilities(m: np.ndarray) -> dict[str, float]:
 
 
 def _logit(posterior: Posterior, level: float) -> tuple[dict[str, Any], list[str]]:
-    questions = posterior.quantities and posterior.quantities.questions
+    questions = posterior.quantities.questions if posterior.quantities else None
     try:
         fit = run_logit(posterior.folder, level, questions)
     except (InputError, SolveError) as error:

@@ -166,7 +166,7 @@ def _latex(table: Table) -> str:
     """A `table` environment, which needs booktabs. With graphicx, it shrinks to fit the page."""
     lines = [r"\begin{table}[htbp]", r"\centering\footnotesize\setlength{\tabcolsep}{4pt}"]
     if table.title:
-        lines.append(rf"\caption{{{for_latex(table.title)}}}")
+        lines.append(rf"\caption{{{for_latex(table.title)}}}\smallskip")
     alignment = "".join("l" if flush else "r" for flush in table.textual())
     lines += [*_SHRINK, rf"\begin{{tabular}}{{{alignment}}}", r"\toprule"]
     lines += [" & ".join(map(for_latex, table.columns)) + r" \\", r"\midrule"]

@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 
 import parddc
+from parddc.inference.identified_set import IdentifiedSet
 from parddc.io.folder import RunFolder
 from parddc.io.merge import merge_runs
 from parddc.report.figures.chains import rank_shares
+from parddc.report.figures.identified import over_identified_set
 from parddc.report.figures.marginals import density
 from parddc.report.figures.style import image, label, panels
 from parddc.report.page import _check_replaceable, _svg
@@ -166,6 +168,14 @@ def test_the_bars_of_m_are_its_posterior_and_its_prior(awkward):
     )
     assert posterior[1] == pytest.approx(float((awkward.draws["posterior"]["m"] == 2).mean()))
     assert prior[1] / prior[0] == pytest.approx(np.exp(-0.05 * 2 * np.log(2) ** 5))
+
+
+def test_a_lone_parameter_is_drawn_between_the_bounds_of_its_set():
+    found = IdentifiedSet({"a": (-1.0, 2.0)}, ("a",), None)
+    draws = {"a": np.random.default_rng(0).uniform(0, 1, (2, 500))}
+    (axes,) = over_identified_set(found, True, draws, {}, {}).axes
+    assert [line.get_xdata()[0] for line in axes.lines] == [-1, 2]
+    assert sum(bar.get_height() * bar.get_width() for bar in axes.patches) == pytest.approx(1)
 
 
 def test_a_figure_that_does_not_apply_says_why():

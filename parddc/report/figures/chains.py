@@ -1,6 +1,7 @@
 """Figures of how the sampler did: traces, ranks and the tempering ladder."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -70,7 +71,13 @@ def ladder(statistics: LadderStatistics) -> Figure:
     """Each rung's likelihood power, its swap rate with the next, and its distribution of m."""
     figure, (powers, swaps, components) = panels(3, 3, 2.1)
     rungs = np.arange(statistics.inverse_temperatures.shape[1])
-    line = {"color": POSTERIOR, "marker": "o", "markersize": 2.5, "linewidth": 0.7, "alpha": 0.7}
+    line: dict[str, Any] = {
+        "color": POSTERIOR,
+        "marker": "o",
+        "markersize": 2.5,
+        "linewidth": 0.7,
+        "alpha": 0.7,
+    }
     powers.plot(rungs[:-1], statistics.inverse_temperatures[:, :-1].T, **line)
     powers.set(yscale="log", ylabel="Power of the likelihood")
     swaps.plot(rungs[:-1] + 0.5, statistics.swap_rates.T, **line)

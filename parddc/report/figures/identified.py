@@ -56,7 +56,7 @@ def over_identified_set(
             panel.set_ylim(views[1])
         else:
             weights = np.full(len(points), 60 / len(points) / np.ptp(views[0]))
-            panel.hist(points[seen, 0], 60, views[0], weights=weights[seen], color=BAND)
+            panel.hist(points[seen, 0], 60, range=views[0], weights=weights[seen], color=BAND)
         _draw_set(panel, found, "Identified set" if exact else "Plug-in identified set")
         if None not in estimate:
             x, y = np.array([*estimate, 0.0])[:2]

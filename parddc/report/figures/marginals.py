@@ -84,7 +84,7 @@ def _draw_bar(axes: Axes, bar: _Bar, y: float, view: tuple[float, float]) -> set
         axes.plot(bar.point, y, "o", color=bar.colour, markersize=4)
     if not bar.ends:
         text = "not available" if bar.point is None else ""
-        axes.text(np.mean(view), y, text, ha="center", va="center", fontsize=8, color=PRIOR, style="italic")
+        axes.text(sum(view) / 2, y, text, ha="center", va="center", fontsize=8, color=PRIOR, style="italic")
         return set()
     inset = 0.015 * (view[1] - view[0])
     shown = np.clip(bar.ends, view[0] + inset, view[1] - inset)

@@ -67,7 +67,9 @@ def _by_group(axes: Axes, groups: Frequencies, choice: int, level: float) -> Non
         axes.hlines(fitted[kept], x - 0.25, x + 0.25, color=POSTERIOR, label="Fitted")
         names = [groups.labels[i] for i in kept]
         names = [label(name if len(name) <= 16 else f"{name[:7]}…{name[-7:]}") for name in names]
-        axes.set_xticks(x, names, **({"rotation": 90, "fontsize": 7.5} if _crowded(groups) else {}))
+        axes.set_xticks(x, names)
+        if _crowded(groups):
+            axes.tick_params(axis="x", labelrotation=90, labelsize=7.5)
     else:
         axes.bar(x, high - low, min(0.7 * np.median(np.diff(x)), np.ptp(x) / 12), low, color=BAND, label=band)
         axes.plot(x, fitted, color=POSTERIOR, label="Fitted")
@@ -124,8 +126,7 @@ def fit_by_state(check: PredictiveCheck, choices: Sequence[str]) -> Figure:
                     rasterized=rows.sum() > 2000,
                     label=f"{name} {interval}",
                 )
-        equal = {"color": PRIOR, "linewidth": 0.7, "linestyle": "--", "zorder": 0, "label": "Exact fit"}
-        panel.axline((fitted.mean(),) * 2, slope=1, **equal)
+        panel.axline((fitted.mean(),) * 2, slope=1, color=PRIOR, lw=0.7, ls="--", zorder=0, label="Exact fit")
         panel.set(xlabel="Fitted probability", ylabel="Observed share")
         panel.set_title(_title(choices, choice, 28))
     legend(figure)
