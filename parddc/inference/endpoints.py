@@ -54,6 +54,7 @@ class Sample:
     values: Mapping[str, np.ndarray]
     bound: float
     most_components: int
+    holds_transitions: bool  # whether unknown transitions stay as drawn
 
 
 class _Found(NamedTuple):
@@ -129,7 +130,7 @@ class _Explorer:
     def __init__(self, sample: Sample, names: Sequence[str], evaluate: Evaluate) -> None:
         self.sample, self._names, self._quantities = sample, names, evaluate
         self.cells = Cells(sample.target)
-        self.coordinates = Coordinates(sample.target, sample.draws)
+        self.coordinates = Coordinates(sample.target, sample.draws, sample.holds_transitions)
         self.margin = MARGIN * (sample.criterion.max() - sample.bound)
         self.found: list[_Found] = []
 
@@ -172,9 +173,7 @@ class _End(Search):
         if height >= self._ceiling:
             return "unbounded"
         agreeing = sum(ended >= _agrees_from(height) for ended in self._ended)
-        return (
-            "settled" if agreeing >= 2 and not self._explorer.coordinates.holds_transitions else "unsettled"
-        )
+        return "settled" if agreeing >= 2 and not self._explorer.sample.holds_transitions else "unsettled"
 
     def steps(self, budget: Budget) -> Generator[Request, Values, None]:
         best = -np.inf

@@ -15,7 +15,6 @@ from parddc.models.normalisation import scale_factor
 from parddc.models.solver import Solver
 from parddc.sampler.target import Target
 
-MAX_MOVED_TRANSITIONS = 30  # each costs one more solve a step
 WALL = 14.0  # no coordinate goes further: about a million times the usual scale, or a millionth of it
 
 
@@ -68,7 +67,7 @@ class Coordinates:
     multiplies them far from it, so that a search finds out in a few steps whether they can run away.
     """
 
-    def __init__(self, target: Target, draws: Draws) -> None:
+    def __init__(self, target: Target, draws: Draws, holds_transitions: bool) -> None:
         some = draws.take(slice(None, None, max(1, len(draws.theta) // 1000)))
         self._free = [target.model.parameters.index(name) for name in target.free]
         self._theta = np.median(some.theta, axis=0)
@@ -76,9 +75,7 @@ class Coordinates:
         self._theta_unit[self._theta_unit == 0] = 1
         self._unit = 1 / float(np.median(scale_factor(some)))
         self._centre = np.median(np.nansum(some.weights[..., None] * some.locations, axis=1), axis=0)
-        prior = target.model.transition_prior
-        self.holds_transitions = prior is not None and len(prior.concentration) > MAX_MOVED_TRANSITIONS
-        self._moved = None if self.holds_transitions else prior
+        self._moved = None if holds_transitions else target.model.transition_prior
         self._head = len(self._free) + (len(self._moved.concentration) if self._moved else 0)
         self.width = len(self._centre) + 2  # of a component: log weight, log scale, locations
 

@@ -1,5 +1,6 @@
 """Both credible sets from draws in memory."""
 
+import math
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -9,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from parddc.inference.ellipsoid import ellipsoid
 from parddc.inference.endpoints import Endpoint, Sample, extreme_draws, push_out
-from parddc.inference.likelihood_set import MAX_MOVED_TRANSITIONS, criterion
+from parddc.inference.likelihood_set import criterion
 from parddc.inference.quantities import Quantities
 from parddc.inference.set_results import KINDS, CredibleSets
 from parddc.models.mixture import Draws
@@ -18,6 +19,8 @@ from parddc.sampler.target import Target
 # The search's work follows the run's length, so it stays a small part of the run for a model of any size.
 WORK_A_DRAW, MOST_WORK = 2, 20_000  # points evaluated, at effort 1
 LEAST_WORK = 1000  # with less, hardly a search could end, so none starts
+# Unknown transition probabilities that the search moves, at effort 1 and at most. Each costs a solve a step.
+MOVED_TRANSITIONS, MOST_MOVED_TRANSITIONS = 30, 900
 
 
 def sets_of_draws(
@@ -39,7 +42,8 @@ def sets_of_draws(
     rows = np.flatnonzero(fit >= bound)
     inside = {name: column[rows] for name, column in values.items() if np.isfinite(column[rows]).any()}
     most = components or target.prior.max_components
-    sample = Sample(target, draws.take(rows), fit[rows], inside, bound, most)
+    held = draws.transition_probabilities.shape[1] > min(MOVED_TRANSITIONS * effort, MOST_MOVED_TRANSITIONS)
+    sample = Sample(target, draws.take(rows), fit[rows], inside, bound, most, held)
     if undefined := [name for name, column in values.items() if not np.isfinite(column).all()]:
         notes.append(f"Sets leave out the draws at which a quantity is undefined: {', '.join(undefined)}.")
 
@@ -60,7 +64,7 @@ def sets_of_draws(
             notes.append("The likelihood hardly varies over the draws, so its set is only their range.")
         else:
             ends |= push_out(sample, [name for name in inside if name in at_hand], quantities.scalars, work)
-            notes += _advice(target, ends, without_code)
+            notes += _advice(sample, ends, without_code)
         oval = meanwhile.result()
     if oval.inside is None:
         notes.insert(0, f"There is no ellipsoid set: {oval.reason}.")
@@ -128,7 +132,7 @@ def _inherited(
     return ends
 
 
-def _advice(target: Target, ends: Mapping[str, list[Endpoint]], without_code: list[str]) -> list[str]:
+def _advice(sample: Sample, ends: Mapping[str, list[Endpoint]], without_code: list[str]) -> list[str]:
     unsettled = [name for name, pair in ends.items() if any(end.status == "unsettled" for end in pair)]
     notes = []
     if lacking := [name for name in unsettled if name in without_code]:
@@ -136,11 +140,12 @@ def _advice(target: Target, ends: Mapping[str, list[Endpoint]], without_code: li
             f"The Python code of {', '.join(lacking)} is not in the run folder, so no new search was made. "
             "`parddc counterfactual` with the specification makes one."
         )
-    prior = target.model.transition_prior
-    if prior is not None and len(prior.concentration) > MAX_MOVED_TRANSITIONS:
+    if sample.holds_transitions:
+        unknown = sample.draws.transition_probabilities.shape[1]
+        remedy = f" With --effort {math.ceil(unknown / MOVED_TRANSITIONS)} it moves them too."
         notes.append(
-            f"The search moves at most {MAX_MOVED_TRANSITIONS} unknown transition probabilities. These "
-            f"{len(prior.concentration):,} stay as drawn, so no end of the likelihood set can settle."
+            f"The search left the {unknown:,} unknown transition probabilities as drawn, so no end of the "
+            f"likelihood set can settle.{remedy if unknown <= MOST_MOVED_TRANSITIONS else ''}"
         )
     elif len(unsettled) > len(lacking):
         notes.append("A larger --effort searches longer for the likelihood set's unsettled ends.")

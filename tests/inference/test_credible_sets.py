@@ -166,6 +166,19 @@ def test_with_a_large_sample_the_likelihood_set_nears_the_exact_set(tmp_path):
         assert entry["likelihood_draws"] != pytest.approx(ends, abs=tolerance)
 
 
+def test_no_end_settles_while_unknown_transitions_are_left_as_drawn(tmp_path, monkeypatch):
+    model = with_unknown_rows(small_model())
+    folder = sampled(tmp_path / "run", model, population(model))
+    values = {"a2": dict(folder.scalars())["a2"]}
+    monkeypatch.setattr(sets_of_draws, "MOVED_TRANSITIONS", 6)
+    for effort, moved in ((1, False), (2, True)):
+        sets = credible_sets(folder, values=values, effort=effort)
+        assert any("With --effort 2 it moves them" in note for note in sets.notes) != moved
+        point = sets.points["a2"][1]["transition_probabilities"]
+        assert (folder.draws().transition_probabilities == point).all(axis=1).any() != moved
+        assert moved or sets.by_quantity["a2"]["settled"]["likelihood"] == [False, False]
+
+
 def walking(solution):
     return solution.ccp[0, 1]
 
