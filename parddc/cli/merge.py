@@ -1,6 +1,6 @@
 """`parddc merge`: several runs of one posterior as one."""
 
-import sys
+import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -18,10 +18,11 @@ def command(
     from parddc.inference.finishing import finish_merged
     from parddc.io.folder import RunFolder
     from parddc.io.merge import merge_runs
+    from parddc.io.schema import plural
 
     sources = [RunFolder(path) for path in runs]
     merged, notes = merge_runs(sources, out)
     for note in notes:
-        print(f"note: {note}", file=sys.stderr)
+        logging.getLogger("parddc").warning("%s", note)
     finish_merged(merged, sources)
-    print(f"Merged into {out}: chains {len(merged.streams):,}, draws a chain {merged.n_draws:,}.")
+    print(f"Merged into {out}: {plural(merged.n_chains, 'chain')} of {plural(merged.n_draws, 'draw')}.")

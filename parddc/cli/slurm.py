@@ -1,7 +1,7 @@
 """`parddc slurm`: batch scripts for a job array with its merge, or for one MPI job."""
 
+import logging
 import shlex
-import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -71,7 +71,8 @@ def command(
     With --nodes, --ranks or --launcher they are one MPI job.
     """
     from parddc.inference.options import checked_options
-    from parddc.io.batch_job import ArrayJob, BatchJob, MpiJob
+    from parddc.io.batch_job import ArrayJob, BatchJob, MpiJob, slurm_seconds
+    from parddc.io.schema import plural
     from parddc.io.slurm import default_launcher, submit_command, write_and_submit, write_scripts
     from parddc.io.specification import read_specification
 
@@ -110,21 +111,24 @@ def command(
         ranks = replicas if ranks is None else ranks
         launcher = default_launcher() if launcher is None else launcher
         job = MpiJob(**common, ranks=ranks, nodes=nodes, launcher=launcher)
-        work, result = f"One MPI job: ranks {ranks}", "run"
+        work, result = f"One MPI job of {plural(ranks, 'rank')}, for", "run"
     else:
         tasks = DEFAULT_TASKS if tasks is None else tasks
         cpus = min(replicas, MOST_DEFAULT_CPUS) if cpus is None else cpus
         job = ArrayJob(**common, tasks=tasks, cpus=cpus)
-        work, result = f"A job array: tasks {tasks}. Each has cores {cpus}", "merged"
+        work, result = f"An array of {plural(tasks, 'task')}, each with {plural(cpus, 'core')} for", "merged"
 
     if submit:
         last_words = write_and_submit(job)
     else:
         write_scripts(job)
         last_words = f"To queue it: {shlex.join(submit_command(job))}"
-    print(
-        f"{work}, chains {settings.chains}, rungs {settings.rungs}, draws a chain {settings.draws:,}.\n"
-        f"Scripts and logs are in {out}, and the posterior will be in {out / result}.",
-        file=sys.stderr,
-    )
+    log = logging.getLogger("parddc")
+    chains_of = plural(settings.chains, "chain") + f" of {settings.rungs} rungs" * (settings.rungs > 1)
+    log.info("%s %s and %s a chain.", work, chains_of, plural(settings.draws, "draw"))
+    if time is not None:  # in words, since Slurm reads 12:00 as twelve minutes
+        hours, minutes = divmod(slurm_seconds(time) // 60, 60)
+        limit = " ".join(plural(n, unit) for n, unit in ((hours, "hour"), (minutes, "minute")) if n)
+        log.info("The time limit is %s. A run that needs longer goes back in the queue.", limit)
+    log.info("Scripts and logs are in %s, and the posterior will be in %s.", out, out / result)
     print(last_words)

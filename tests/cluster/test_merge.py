@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import subprocess
 import tracemalloc
 
 import numpy as np
@@ -12,7 +13,7 @@ from parddc.errors import InputError
 from parddc.io.folder import RunFolder
 from parddc.io.merge import merge_runs
 from parddc.io.writer import RunWriter
-from tests.cluster.small_runs import invoke, run_here, stored
+from tests.cluster.small_runs import PARDDC, invoke, run_here, stored
 
 
 def contents(folder):
@@ -34,7 +35,8 @@ def runs(spec, tmp_path_factory):
 @pytest.fixture(scope="module")
 def merging(runs, tmp_path_factory):
     out, before = tmp_path_factory.mktemp("output") / "merged", contents(runs[0].parent)
-    result = invoke("merge", *runs, "--out", out)
+    command = [*PARDDC, "merge", *runs, "--out", out]
+    result = subprocess.run(command, capture_output=True, text=True, check=True, timeout=600)
     return out, result, before == contents(runs[0].parent)
 
 
@@ -104,10 +106,10 @@ def test_a_folder_that_is_no_run_is_named(runs, tmp_path):
     refused("absent", runs[0], tmp_path / "absent", out=tmp_path / "out")
 
 
-def test_a_merged_run_merges_again_and_unlike_ladders_are_noted(spec, merged, tmp_path):
+def test_a_merged_run_merges_again_and_unlike_ladders_are_noted(spec, merged, tmp_path, caplog):
     plain = run_here(spec, tmp_path / "plain", "--seed=3")
-    result = invoke("merge", merged, plain, "--out", tmp_path / "out")
-    assert "differ in rungs" in result.stderr
+    invoke("merge", merged, plain, "--out", tmp_path / "out")
+    assert "differ in rungs" in caplog.text
     again = RunFolder(tmp_path / "out")
     assert again.streams == [(1, 0), (1, 1), (2, 0), (3, 0)]
     assert again.ladder() is None
@@ -134,6 +136,7 @@ def test_a_halted_run_is_merged_with_a_note_unless_it_has_no_draws(runs, tmp_pat
     refused("empty has no draws yet", runs[0], empty.path, out=tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_length_of_the_runs(runs, tmp_path):
     peaks = []
     for draws in (25_000, 75_000):

@@ -156,13 +156,18 @@ def test_a_two_node_job_near_its_limit_requeues_and_ends_with_the_unbroken_draws
     assert slurm.show(job, "State") == "FAILED"
 
 
-def test_open_mpi_under_srun_requeues_and_ends_with_the_unbroken_draws(
-    slurm, spec, tmp_path, unbroken_ladder
+@pytest.mark.parametrize(
+    ("find_mpi", "launcher"),
+    [(open_mpi, "srun --mpi=pmix"), (mpich, None), pytest.param(open_mpi, None, marks=pytest.mark.slow)],
+)
+def test_other_launchers_pass_on_the_warning_and_end_with_the_unbroken_draws(
+    slurm, spec, tmp_path, unbroken_ladder, find_mpi, launcher
 ):
-    setup = f"export MPI4PY_LIBMPI={shlex.quote(str(open_mpi().library))}"
-    if "pmix_v" not in slurm.run("srun", "--mpi=list").stdout:
+    mpi = find_mpi()
+    if launcher and "pmix_v" not in slurm.run("srun", "--mpi=list").stdout:
         unavailable("this Slurm cannot load PMIx (on Debian it needs libpmix-dev)")
-    options = ["--nodes=2", "--partition=wide", "--launcher=srun --mpi=pmix", "--setup", setup]
+    options = ["--nodes=2", "--partition=wide", "--launcher", launcher or shlex.join(mpi.mpiexec)]
+    options += ["--setup", f"export MPI4PY_LIBMPI={shlex.quote(str(mpi.library))}"]
     job = submit_ladder(slurm, spec, tmp_path, *options)
     with frozen_in_mid_run(slurm, tmp_path / "run", 2) as pids:
         slurm.run("scancel", "--batch", "--signal=USR1", job)

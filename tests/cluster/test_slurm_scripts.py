@@ -71,6 +71,13 @@ def test_an_mpi_job_asks_for_one_rank_a_replica(spec, tmp_path):
     assert directives(tmp_path / "mpi.sbatch") >= {"--nodes=2", "--ntasks=15", "--signal=B:USR1@120"}
 
 
+@pytest.mark.parametrize(("time", "words"), [("12:00", "12 minutes"), ("1-1:01", "25 hours 1 minute")])
+def test_the_time_limit_is_repeated_in_words(spec, tmp_path, caplog, time, words):
+    with caplog.at_level("INFO", "parddc"):
+        invoke("slurm", spec, "--out", tmp_path, "--time", time)
+    assert f"The time limit is {words}." in caplog.text
+
+
 def test_targets_for_convergence_reach_the_run(spec, tmp_path):
     invoke("slurm", spec, "--out", tmp_path, "--until-converged", "--ess=1000", "--max-draws=50000")
     options = "options=(--until-converged --ess 1000.0 --max-draws 50000)"
