@@ -3,7 +3,7 @@
 import logging
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -51,7 +51,7 @@ def command(
     if specification.simulation is None:
         theta = ", ".join(f"{name} = ..." for name in model.parameters if name not in model.known)
         raise InputError(f"{spec} has no [simulate] table. Add one, with theta = {{ {theta} }}.")
-    flags = {"units": units, "periods": periods, "seed": seed}
+    flags: dict[str, Any] = {"units": units, "periods": periods, "seed": seed}
     keywords = specification.simulation | {key: value for key, value in flags.items() if value is not None}
     if "units" not in keywords:
         raise InputError(f"{spec}, [simulate] needs the number of units. Add units = 100, or pass --units.")

@@ -165,9 +165,9 @@ def _location_notes(roles: Roles, fixed: Mapping[str, float], reference: Referen
         for name, choice in added.items()
     ]
     if added and reference and reference.confounded:
-        names = ", ".join(reference.confounded)
+        tied = ", ".join(reference.confounded)
         notes.append(
-            f"Warning: the data cannot tell {names} from such a mean, so the prior decides its size. "
+            f"Warning: the data cannot tell {tied} from such a mean, so the prior decides its size. "
             "A payoff made once, such as a scrap value, acts like a constant in each period before it. "
             "Write it as that constant, and list the choice that ends the problem first."
         )

@@ -40,7 +40,7 @@ def _constants_needed(roles: Roles) -> list[int]:
     rows = rows / np.linalg.norm(rows, axis=1)[:, None]
     missing = null_space(rows, rcond=1e-8).T if len(rows) else np.eye(model.n_choices - 1)
     held = rows[: sum(index in roles.numbers for index in roles.intercepts)]
-    offered = model.available.reshape(-1, model.n_choices).any(axis=0)[1:]
+    offered = model.available.reshape(-1, model.n_choices)[:, 1:].any(axis=0)
     return independent_rows(np.round(np.vstack([held, missing]), 10).T, np.flatnonzero(offered).tolist())
 
 

@@ -199,7 +199,7 @@ class Model:
             if len(periods) > 1:
                 raise InputError("Transitions that vary by period cannot be unknown. Treat them as known.")
             periods = [prior.fill(periods[0], prior.mean())]
-        needed = self.available.reshape(-1, self.n_states, self.n_choices)
+        needed: Any = self.available.reshape(-1, self.n_states, self.n_choices)
         if len(periods) == 1:
             needed = needed.any(axis=0, keepdims=True)
         self.period_transitions: tuple[Matrices, ...] = tuple(
@@ -262,8 +262,9 @@ class Model:
 
     def theta_vector(self, theta: ArrayLike | Mapping[str, float]) -> np.ndarray:
         """All parameters in the model's order, from a sequence, or by name with the known ones optional."""
-        if hasattr(theta, "keys") and all(isinstance(name, str) for name in dict(theta)):  # type: ignore[arg-type]
-            values = self._by_parameter("theta", {**self.known, **dict(theta)})  # type: ignore[arg-type]
+        given: Any = theta  # a pandas Series has names too
+        if hasattr(given, "keys") and all(isinstance(name, str) for name in dict(given)):
+            values = self._by_parameter("theta", self.known | dict(given))
             if missing := [name for name in self.parameters if name not in values]:
                 raise InputError(f"theta has no value for {', '.join(missing)}.")
             return np.array(list(values.values()))

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from parddc.models.state_space import StateSpace
 
 # Abstract classes come last, since they are slow to test.
-_NUMBER = (float, int, np.bool_, Real)
+_NUMBER: tuple[type[Any], ...] = (float, int, np.bool_, Real)
 _TABLE = (dict, Mapping)
 
 
