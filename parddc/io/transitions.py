@@ -42,7 +42,9 @@ class _Entries(NamedTuple):
     share: np.ndarray
 
 
-def _unvisited_error(model: Model, cells: Cells, unvisited: np.ndarray, moves: Moves) -> InputError:
+def _unvisited_error(
+    model: Model, cells: Cells, unvisited: np.ndarray, moves: Moves, keys: TransitionKeys
+) -> InputError:
     period, choice, state = np.nonzero(unvisited)
     _, first = np.unique(cells.group[unvisited], return_index=True)
     named = "; ".join(
@@ -54,6 +56,8 @@ def _unvisited_error(model: Model, cells: Cells, unvisited: np.ndarray, moves: M
         f"{moves.table} shows no move out of {named}{f' and {len(first) - 5:,} more' * (len(first) > 5)}, "
         "so the transitions there cannot be estimated. Pool states with `given`, `reset` or increments, use "
         'fewer states, or set unvisited = "model" to keep the model\'s own transitions there.'
+        + ' With unvisited = "prior" they are sampled from their prior.'
+        * (keys.sample and keys.support != "observed")
     )
 
 
@@ -178,7 +182,7 @@ def estimate_with(model: Model, data: Data, keys: TransitionKeys) -> Estimate:
         usable = usable | (sizes == 1)  # the model leaves nothing to estimate
     unvisited = cells.wanted & ~usable[cells.group]
     if unvisited.any() and keys.unvisited != "model":
-        raise _unvisited_error(model, cells, unvisited, moves)
+        raise _unvisited_error(model, cells, unvisited, moves, keys)
     estimated = cells.wanted & ~unvisited
 
     mass = laws.counts + keys.sample * keys.concentration

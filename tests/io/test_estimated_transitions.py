@@ -180,3 +180,11 @@ def test_given_the_period_each_has_its_own_laws_and_the_last_those_of_the_one_be
     refused(lambda: estimate_transitions(model, panel[panel.period != 2], **keys), "in period 1")
     refused(lambda: estimate_transitions(model, panel, sample=True, **keys), "the same in every period")
     refused(lambda: estimate_transitions(firm(), panel, **keys), "given", "'period'")
+
+
+def test_the_prior_is_offered_for_unvisited_states_only_where_it_can_serve():
+    def message(**keys):
+        return refused(lambda: estimate_transitions(firm(DEMAND), one_unit([0, 0, 2, 0]), **keys), "no move")
+
+    assert 'unvisited = "prior"' in message(sample=True)
+    assert "prior" not in message() + message(sample=True, support="observed")
