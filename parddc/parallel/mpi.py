@@ -60,6 +60,18 @@ def _portable(error: BaseException, rank: int) -> BaseException:
     return copy
 
 
+@contextmanager
+def _explaining_pickles() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        raise InputError(
+            f"The model cannot be sent to the other ranks ({type(error).__name__}: {error}). Its functions "
+            "must not refer to open files, locks or the like, and modules that they use must be importable "
+            "on every host. Or run without a launcher."
+        ) from error
+
+
 def _leave_unprinted(error: BaseException) -> None:
     """Rank 0 prints this exception if nobody catches it, so this rank need not."""
     hook = sys.excepthook
@@ -107,7 +119,7 @@ class MPIWorld:
         return _wait(self.poll, seconds)
 
     def broadcast(self, value: T | None, root: int = 0) -> T:
-        with self.together():
+        with self.together(), _explaining_pickles():
             content = bytearray(cloudpickle.dumps(value) if self.rank == root else b"")
         length = np.array([len(content)])
         _wait(self._communicator.Ibcast(length, root).Test)
@@ -115,7 +127,7 @@ class MPIWorld:
             content = bytearray(length[0])
         for start in range(0, len(content), _PIECE_BYTES):
             _wait(self._communicator.Ibcast(memoryview(content)[start : start + _PIECE_BYTES], root).Test)
-        with self.together():
+        with self.together(), _explaining_pickles():
             return cast(T, value if self.rank == root else pickle.loads(content))
 
     def run(self, work: Callable[[Transport], None], replicas: int) -> None:

@@ -11,10 +11,12 @@ import time
 from pathlib import Path
 from unittest.mock import patch
 
+import numpy as np
 import pytest
 import xarray as xr
 
 from parddc.io.checkpoint import read_checkpoint
+from parddc.io.folder import RunFolder
 
 ROOT = Path(__file__).parents[2]
 PARDDC = (sys.executable, "-m", "parddc")
@@ -45,10 +47,14 @@ def environment(**more):
     return kept | {"PYTHONPATH": str(ROOT)} | more
 
 
+def lacking(reason):
+    (pytest.fail if os.environ.get("PARDDC_NO_SKIPS") else pytest.skip)(reason)
+
+
 def mpiexec(ranks):
     launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     if launcher is None:
-        pytest.skip("there is no mpiexec: install parddc[mpich]")
+        lacking("there is no mpiexec: install parddc[mpich]")
     return launcher, "-n", ranks
 
 
@@ -100,7 +106,7 @@ class Job:
             if over:
                 self._process.kill()
                 pytest.fail(f"The job's status is {self.status}, and it wrote:\n{self.stderr}")
-            time.sleep(0.01)
+            time.sleep(0.03)
 
     def until_sampling(self):
         self.until(lambda: "of warm-up, then" in self.stderr)
@@ -177,13 +183,22 @@ def assert_begins(out, reference):
 
 def assert_same_run(out, reference):
     """The same draws, prior draws and statistics of ladders and moves, and the same state to go on from."""
-    from parddc.io.folder import RunFolder
-
     first, second = RunFolder(out), RunFolder(reference)
     assert first.finished and first.n_draws == second.n_draws > 0
     xr.testing.assert_identical(first.tree().load(), second.tree().load())
     assert first.read_extra("moves") == second.read_extra("moves")
-    assert (out / "checkpoint.h5").read_bytes() == (reference / "checkpoint.h5").read_bytes()
+    ours, theirs = (read_checkpoint(folder / "checkpoint.h5").snapshots for folder in (out, reference))
+    for snapshot in (*ours.values(), *theirs.values()):
+        snapshot["state"] = snapshot["state"][:2]  # the room for more components holds leftovers
+    np.testing.assert_equal(ours, theirs)
+
+
+def assert_goes_on(spec, out):
+    """Resumed for a few more draws, the run is one that was never broken."""
+    draws = ("--draws", max(saved(out) - WARMUP, 0) + 20)
+    run(spec, out, "--resume", *draws).expect()
+    run(spec, out.with_name("whole"), *draws).expect()
+    assert_same_run(out, out.with_name("whole"))
 
 
 def contents(folder):

@@ -1,6 +1,5 @@
 """SIGKILL at any moment, then --resume on other workers."""
 
-import os
 import random
 import signal
 import time
@@ -9,7 +8,7 @@ import pytest
 
 import parddc
 from parddc.io.lock import lock_folder
-from tests.parallel.jobs import DRAWS, WARMUP, assert_begins, assert_same_run, run, saved
+from tests.parallel.jobs import ENDLESS, WARMUP, assert_begins, assert_goes_on, assert_same_run, run, saved
 
 ALWAYS_SAVING = ("--resume", "--checkpoint-every", 0.001)
 
@@ -67,16 +66,12 @@ def _unlocked(out):
     return True
 
 
-def test_a_killed_mpi_job_resumes_on_another_number_of_ranks(spec, tmp_path):
-    long, out = ("--warmup", 600, "--draws", 4 * DRAWS), tmp_path / "run"
-    run(spec, tmp_path / "whole", *long).expect()
-    for ranks, sweep in ((3, 1), (2, 601)):
-        with run(spec, out, *long, "--draws", 10**7 if sweep > 600 else 1, *ALWAYS_SAVING, ranks=ranks) as job:
+def test_a_killed_mpi_job_resumes_on_another_number_of_ranks(spec, out):
+    for ranks, sweep in ((3, 1), (2, WARMUP + 1)):
+        sweep = max(sweep, saved(out) + 1)
+        with run(spec, out, *ENDLESS, *ALWAYS_SAVING, ranks=ranks) as job:
             job.until(lambda sweep=sweep: saved(out) >= sweep)
-            os.kill(job.pid, signal.SIGKILL)
+        assert job.status == -signal.SIGKILL
         while not _unlocked(out):  # the ranks outlive their launcher by a moment
             time.sleep(0.05)
-    draws = max(saved(out) - 600 + 10, 4 * DRAWS)
-    run(spec, tmp_path / "whole", *long, "--draws", draws, "--resume").expect()
-    run(spec, out, *long, "--draws", draws, "--resume", "--threads", 1).expect()
-    assert_same_run(out, tmp_path / "whole")
+    assert_goes_on(spec, out)

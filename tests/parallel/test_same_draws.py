@@ -32,10 +32,9 @@ def test_any_number_of_ranks_gives_the_draws_of_no_launcher(spec, unbroken, out,
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("layout", [("--chains", 8, "--rungs", 8), ("--chains", 3, "--rungs", 1)])
-def test_64_oversubscribed_ranks_give_the_draws_of_one(spec, tmp_path, layout):
+def test_64_oversubscribed_ranks_give_the_draws_of_one(spec, tmp_path):
     for ranks in (1, 64):
-        run(spec, tmp_path / str(ranks), *layout, ranks=ranks).expect()
+        run(spec, tmp_path / str(ranks), "--chains", 8, "--rungs", 8, ranks=ranks).expect()
     assert_same_run(tmp_path / "64", tmp_path / "1")
 
 

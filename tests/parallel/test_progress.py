@@ -1,0 +1,65 @@
+"""What a user sees while a run goes on."""
+
+import os
+import pty
+import re
+import signal
+import subprocess
+from contextlib import suppress
+
+import pytest
+
+from tests.parallel.jobs import ENDLESS, PARDDC, Forked, environment, mpiexec, run
+
+
+@pytest.mark.parametrize("ranks", [None, 2], ids=["no launcher", "mpiexec"])
+def test_a_terminal_shows_each_chain_and_the_time_left(spec, out, ranks):
+    command = (*(mpiexec(ranks) if ranks else ()), *PARDDC, "run", spec, "--out", out, *ENDLESS)
+    screen, terminal = pty.openpty()
+    streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": terminal}
+    variables = environment(TERM="xterm", COLUMNS="100")
+    with subprocess.Popen(list(map(str, command)), env=variables, **streams) as job:
+        os.close(terminal)
+        shown = b""
+        try:
+            while not re.search(rb"chain 0 .*\n.*chain 1 .* of 10,000,000  about [\d.]+ (h|min) left", shown):
+                assert b"After " not in shown, "these are the lines of a log"
+                shown += os.read(screen, 4096)
+        finally:
+            job.send_signal(signal.SIGINT)
+            with suppress(OSError):  # Linux's way of saying that the terminal has closed
+                while text := os.read(screen, 4096):
+                    shown += text
+            os.close(screen)
+    assert job.returncode == 75
+    assert shown.count(b"Press Ctrl-C again to quit at once") == 1
+    assert shown.rfind(b"\x1b[?25h") > shown.rfind(b"\x1b[?25l"), "the cursor is still hidden"
+
+
+def test_a_log_gets_plain_lines(spec, out):
+    with run(spec, out, *ENDLESS, "--threads", 1) as job:
+        job.until(lambda: re.search(r"^After .*: (warm-up|draw) [\d,]+ of [\d,]+.*\.$", job.stderr, re.M))
+    assert job.stderr.replace("\n", "").isprintable() and job.stdout == ""
+
+
+def test_a_run_of_three_days_writes_a_few_hundred_lines(monkeypatch, capsys):
+    from parddc.cli import progress
+    from parddc.parallel.coordinator import Progress
+
+    with monkeypatch.context() as patch:
+        now, end = 0, 3 * 86400
+        patch.setattr(progress.time, "monotonic", lambda: now)
+        with progress.display(True) as show:
+            for now in range(0, end, 5):
+                show(Progress([now, now + 9], warmup=1000, thin=2, goal=end, seconds_left=end - now))
+    lines = capsys.readouterr().err.splitlines()
+    assert 100 < len(lines) < 500
+    assert lines[0] == "After 5 s: warm-up 5 of 1,000, about 72.0 h left."
+    assert "After 21 min: draw 120 of 129,100, about 71.7 h left." in lines
+
+
+def test_the_summary_goes_to_standard_output_and_messages_to_standard_error(spec, out):
+    job = Forked("run", spec, "--out", out, "--warmup", 20, "--draws", 25).expect()
+    assert job.stdout == Forked("summary", out).expect().stdout
+    assert "scale" in job.stdout and "Next time, use --rungs" in job.stdout
+    assert "Sampling 2 chains" in job.stderr and str(out) not in job.stdout
