@@ -50,9 +50,8 @@ def _with_truth(figure: Figure, truth: list[float]) -> Figure:
     with matplotlib.rc_context(STYLE):
         for panel, value in zip(figure.axes, truth, strict=True):
             panel.axvline(value, color=INK, linewidth=0.8, linestyle=":")
-            panel.annotate(
-                "true", (value, 1), (2, -8), xycoords=("data", "axes fraction"), textcoords="offset points"
-            )
+            place = panel.get_xaxis_transform()
+            panel.text(value, 1.01, "true", transform=place, ha="center", va="bottom", fontsize=8)
     return figure
 
 
