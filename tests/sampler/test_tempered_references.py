@@ -1,0 +1,56 @@
+"""Tempered runs against the values of an independent implementation."""
+
+import json
+import math
+
+import pytest
+
+import parddc
+from parddc.inference.convergence import convergence, scalar_draws
+from parddc.io.specification import read_specification
+
+
+def tempered(shared, name, **settings):
+    given = read_specification(shared / "specs" / f"{name}.toml")
+    tables = {key: getattr(given, key) for key in ("prior", "parameters", "counterfactuals")}
+    run = parddc.sample(given.model, given.data, progress=False, **tables, **settings)
+    return run, json.loads((shared / "reference.json").read_text())[name]
+
+
+def z_scores(run, reference):
+    """Each difference from the reference, in combined Monte Carlo errors."""
+    draws, ladder = scalar_draws(run.draws), run.draws["tempering"]
+    found = {name: (values.mean(), convergence(values).mcse) for name, values in draws.items()}
+    found["evidence"] = [float(ladder[f"log_marginal_likelihood{end}"]) for end in ("", "_error")]
+    expected = dict(reference["posterior"]["quantities"])
+    if "importance_sampling" in reference:
+        expected["evidence"] = reference["importance_sampling"]["log_marginal_likelihood"]
+    return {
+        name: (found[name][0] - value["mean"]) / math.hypot(found[name][1], value["mcse"])
+        for name, value in expected.items()
+    }
+
+
+@pytest.mark.parametrize(
+    ("name", "chains", "rungs", "draws"),
+    [
+        ("rust_n3", 1, 4, 1000),
+        pytest.param("rust_n3", 2, 4, 8000, marks=pytest.mark.slow),
+        pytest.param("rust_n10", 2, 5, 8000, marks=pytest.mark.slow),
+        pytest.param("gilleskie_logit", 2, 8, 4000, marks=pytest.mark.slow),
+        pytest.param("gilleskie_mixture", 2, 8, 4000, marks=pytest.mark.slow),
+    ],
+)
+def test_a_tempered_run_matches_the_posterior_and_the_marginal_likelihood(shared, name, chains, rungs, draws):
+    run, reference = tempered(shared, name, chains=chains, rungs=rungs, warmup=draws // 4, draws=draws)
+    scores = z_scores(run, reference)
+    assert max(map(abs, scores.values())) < 4 and all(map(math.isfinite, scores.values())), scores
+    ladder = run.draws["tempering"]
+    assert ladder["reliable"] and ladder["round_trips"].min() > 10
+    # The hottest rung is the prior, and neighbours swap about equally often.
+    assert ladder["m_by_rung"][-1].to_numpy() == pytest.approx(run._posterior.prior_m, abs=2 / draws**0.5)
+    rates = ladder["swap_rate"].mean("chain")
+    assert rates.max() - rates.min() < 0.2
+    if name.startswith("rust"):
+        assert 0.15 < ladder["zero_likelihood_share"] < 0.35
+        assert ladder["inverse_temperature"][0, -2] > 1e-6, "the hottest rungs have collapsed onto the prior"
