@@ -16,6 +16,8 @@ import parddc
 from parddc.io.folder import RunFolder
 from parddc.studies import coverage, illness, paper
 from parddc.studies.records import INTERVALS
+from tests.cluster.hosts import two_hosts
+from tests.cluster.slurm_cluster import start_slurm
 from tests.small_models import THETA, small_model
 
 CHECKOUT = Path(__file__).parents[2]
@@ -116,6 +118,24 @@ def test_a_study_is_the_same_in_one_go_or_from_an_array_task_and_a_resumption(sc
 
     status, _, messages = script("coverage_study.py", *pieces, "--chains", 3)
     assert status == 2 and "was begun with --chains 2" in messages
+
+
+@pytest.mark.slow
+def test_a_real_slurm_array_does_every_sample(tmp_path, tmp_path_factory):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    options = [
+        "--array=1-2",
+        f"--output={tmp_path}/%a.log",
+        f"--export=ALL,PATH={path},PYTHONPATH={CHECKOUT}",
+    ]
+    arguments = ["--out", tmp_path / "study", "--samples", 3, *SHORT]
+    with two_hosts(tmp_path_factory.mktemp("hosts")) as hosts:
+        slurm = start_slurm(hosts)
+        slurm.run("sbatch", *options, "analysis/coverage_study.sbatch", *map(str, arguments), cwd=CHECKOUT)
+        slurm.drain()
+    records = coverage.gathered(tmp_path / "study")
+    assert sorted(records["sample"]) == [1] * 4 + [2] * 4 + [3] * 4
+    assert "Sample 2 of 3" in (tmp_path / "2.log").read_text()
 
 
 def test_one_command_makes_the_papers_tables_and_figures(script, tmp_path, monkeypatch):
