@@ -23,8 +23,8 @@ MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
 STORING = ("gathering", "storing", "checkpoints")
 REPEATS = 3
 LAYOUTS = {
-    "independent chains": {"chains": 4, "rungs": 1, "warmup": 500, "draws": 3500},
-    "one ladder": {"chains": 1, "rungs": 8, "warmup": 500, "draws": 2000},
+    "independent chains": {"chains": 4, "rungs": 1, "warmup": 500, "draws": 3000},
+    "one ladder": {"chains": 1, "rungs": 8, "warmup": 400, "draws": 1400},
 }
 # Sweeps of this model are cheap, which fills the store fastest.
 SMALL = """
