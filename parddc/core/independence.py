@@ -43,11 +43,10 @@ def _peel(
     """Each choice's matrix without the last variable, and that variable's."""
     n = len(used)
     small = [size for size in range(2, math.isqrt(n) + 1) if n % size == 0]
-    fullest = [g[[np.argmax(np.diff(g.indptr) * used[:, d])]].toarray() for d, g in enumerate(matrices)]
+    choices = [(g, use) for g, use in zip(matrices, used.T, strict=True) if use.any()]
+    fullest = [g[[np.argmax(np.diff(g.indptr) * use)]].toarray() for g, use in choices]
     for inner in sorted({*small, *(n // size for size in small)}):
-        if not all(
-            _might_split(row, inner) for row, any_use in zip(fullest, used.any(0), strict=True) if any_use
-        ):
+        if not all(_might_split(row, inner) for row in fullest):
             continue
         pairs = []
         for choice, matrix in enumerate(matrices):
@@ -68,5 +67,5 @@ def variables_of(matrices: Sequence[sparse.csr_array], used: np.ndarray) -> list
     while peeled := _peel(rest, used):
         rest, last = peeled
         found.append(last)
-        used = used.reshape(rest[0].shape[0], -1, len(rest)).any(axis=1)
+        used = used.reshape(rest[0].shape[0], -1, len(rest)).max(axis=1)
     return [*found, rest]

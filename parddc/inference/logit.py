@@ -54,6 +54,7 @@ class LogitProblem:
 
     def __init__(self, model: Model, counts: np.ndarray) -> None:
         self.model, self.counts = model, counts
+        self.hessian: np.ndarray | None = None
         self._total = counts.sum() or 1.0
         self._solver = Solver(model, counts)
         choices = model.n_choices
@@ -187,7 +188,7 @@ class LogitProblem:
             saturated = (np.linalg.eigvalsh(information) < 1e-6).any()
             if self.basis.shape[1] <= rank and (arrived or saturated):
                 break
-        self.hessian: np.ndarray | None = self._total * self._curvature(theta)
+        self.hessian = self._total * self._curvature(theta)
         problem, undetermined = self._diagnose(information, arrived)
         covariance = np.where(np.outer(self._free, self._free), np.nan, 0.0)
         if self.hessian is not None:

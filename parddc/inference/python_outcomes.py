@@ -67,7 +67,7 @@ def python_values(
     varies = model.terminal_values.any() or draws.transition_probabilities.size
     for array in (solutions.ccp, solutions.emax, draws.theta):
         array.flags.writeable = False  # one function must not change what the next is given
-    for row in np.flatnonzero(solutions.solved):
+    for row in np.flatnonzero(solutions.solved).tolist():
         own: Any = _ModelOfDraw(model, draws.transition_probabilities[row], scale[row]) if varies else model
         try:
             shocks = draws.mixture(row)

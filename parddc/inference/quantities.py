@@ -28,6 +28,7 @@ class _MergingSolver:
     """Solves a model with its alike states merged, and gives the results by the model's own states."""
 
     def __init__(self, model: Model) -> None:
+        self._classes: np.ndarray | None
         smaller, self._classes = merged(model) or (model, None)
         self._solver = Solver(smaller)
 

@@ -60,7 +60,7 @@ class Counterfactual:
 
     def to_table(self) -> dict[str, Any]:
         """What was stated, as a specification has it; arrays appear by name only."""
-        table = {**self.parameters, "payoffs": self.payoffs, "unavailable": self.unavailable}
+        table: dict[str, Any] = {**self.parameters, "payoffs": self.payoffs, "unavailable": self.unavailable}
         table = {key: value for key, value in table.items() if value}
         if self.discount is not None:
             table["discount"] = self.discount

@@ -39,7 +39,8 @@ def _contrasts(model: Model) -> np.ndarray:
         blocks.append(np.pad(model.terminal_features, ((0, 0), (0, model.n_choices - 1))))
     # Subtracting a row first makes a constant column exactly zero, where a mean would leave rounding.
     shifted = [block - block[0] for block in blocks]
-    return np.linalg.qr(np.vstack([block - block.mean(axis=0) for block in shifted]), mode="r")
+    centred = np.vstack([block - block.mean(axis=0) for block in shifted])
+    return np.asarray(np.linalg.qr(centred, mode="r"))
 
 
 def _fit(features: np.ndarray, targets: np.ndarray) -> np.ndarray:
@@ -54,7 +55,7 @@ def _absorption(model: Model) -> tuple[np.ndarray, np.ndarray]:
     """C, and the (J, J) projection of the shocks' mean on what C cannot move."""
     contrasts = _contrasts(model)
     features, indicators = np.hsplit(contrasts, [model.n_parameters])
-    size = _EXACT * max(1.0, np.linalg.norm(indicators))
+    size = _EXACT * max(1.0, float(np.linalg.norm(indicators)))
     # Choices may share an intercept, so ask which combinations of indicators the features span.
     _, singular, directions = np.linalg.svd(indicators - features @ _fit(features, indicators))
     missing = directions[: np.count_nonzero(singular > size)]

@@ -27,7 +27,7 @@ def _reached(moves: Any, sources: np.ndarray) -> np.ndarray:
 def counting_states(model: Model, choices: np.ndarray, start: np.ndarray, until: np.ndarray) -> np.ndarray:
     """The states outside `until` that a count passes through while it can still rise."""
     moves = _moves(model, ~until)
-    live = _reached(moves, start > 0) & _reached(moves.T, model.available[:, choices].any(axis=1)) & ~until
+    live = _reached(moves, start > 0) & _reached(moves.T, model.available[:, choices].max(axis=1)) & ~until
     for state in np.flatnonzero(live & ~_reached(_moves(model).T, ~live))[:1]:
         raise InputError(
             f"the count is infinite, since {model.state_label(state)} can be reached from start but never "
