@@ -18,7 +18,7 @@ import numpy as np
 
 from parddc.inference.climb import Request, Summit, Values, climb
 from parddc.inference.likelihood_set import Cells, Coordinates, Position
-from parddc.inference.lockstep import Budget, Search, run_searches
+from parddc.inference.lockstep import Budget, Search, run_searches, stacked
 from parddc.models.mixture import Draws
 from parddc.sampler.target import Target
 
@@ -57,12 +57,6 @@ class Sample:
     holds_transitions: bool  # whether unknown transitions stay as drawn
 
 
-class _Found(NamedTuple):
-    point: Draws
-    criterion: float
-    values: dict[str, float]
-
-
 def extreme_draws(sample: Sample, name: str) -> list[Endpoint]:
     """The range of a quantity over the draws."""
     values = sample.values[name]
@@ -89,17 +83,13 @@ def push_out(
     for name, (leader, direction) in leaders.items():
         for side, sign in enumerate((-1, 1)):
             end = ends[leader, sign * direction]
-            best = max(explorer.found, key=lambda f: _finite(sign * f.values[name]), default=None)
-            if best and sign * best.values[name] > sign * found[name][side].value:
-                found[name][side] = Endpoint(best.values[name], "unsettled", best.point, best.criterion)
+            best = explorer.furthest(name, sign)
+            if best and sign * best.value > sign * found[name][side].value:
+                found[name][side] = best
             # Judged at the point reported, which another quantity's search may have found.
             height = _End(explorer, name, sign).height(found[name][side].value)
             found[name][side] = found[name][side]._replace(status=end.status(float(height)))
     return found
-
-
-def _finite(value: float) -> float:
-    return value if np.isfinite(value) else -np.inf
 
 
 def _leaders(values: Mapping[str, np.ndarray]) -> dict[str, tuple[str, int]]:
@@ -132,7 +122,9 @@ class _Explorer:
         self.cells = Cells(sample.target)
         self.coordinates = Coordinates(sample.target, sample.draws, sample.holds_transitions)
         self.margin = MARGIN * (sample.criterion.max() - sample.bound)
-        self.found: list[_Found] = []
+        self._waiting: list[Draws] = []
+        self._points: list[Draws] = []
+        self._criterion, self._values = np.empty(0), {name: np.empty(0) for name in names}
 
     def evaluate(
         self, draws: Draws, names: Sequence[str]
@@ -141,12 +133,23 @@ class _Explorer:
         return probabilities, criterion - self.sample.bound, self._quantities(draws, names)
 
     def keep(self, summit: Summit) -> None:
-        """Evaluate every quantity at a summit, since it may be an extreme of others too."""
-        point = self.coordinates.draws(summit.position, summit.position.x[None])
-        _, slack, values = self.evaluate(point, self._names)
-        if slack[0] >= 0:
-            at_point = {name: float(values[name][0]) for name in self._names}
-            self.found.append(_Found(point, self.sample.bound + float(slack[0]), at_point))
+        """Remember a summit, since it may be an extreme of other quantities too."""
+        self._waiting.append(self.coordinates.draws(summit.position, summit.position.x[None]))
+
+    def furthest(self, name: str, sign: int) -> Endpoint | None:
+        """The summit inside the set with the largest `sign` times this quantity."""
+        if self._waiting:  # in one batch, since each counterfactual costs a call
+            with np.errstate(all="ignore"):
+                _, slack, new = self.evaluate(stacked(self._waiting), self._names)
+            self._points, self._waiting = self._points + self._waiting, []
+            self._criterion = np.append(self._criterion, self.sample.bound + slack)
+            for each, old in self._values.items():
+                self._values[each] = np.append(old, np.where(slack >= 0, new[each], np.nan))
+        values = self._values[name]
+        if not np.isfinite(values).any():
+            return None
+        row = np.where(np.isfinite(values), sign * values, -np.inf).argmax()
+        return Endpoint(float(values[row]), "unsettled", self._points[row], float(self._criterion[row]))
 
 
 class _End(Search):
@@ -179,8 +182,10 @@ class _End(Search):
         best = -np.inf
         for made, start in enumerate(self._starts(), 1):
             yield from self._ascend(start, budget, best)
-            heights = (self.height(found.values[self.name]) for found in self._explorer.found)
-            best = max(map(_finite, map(float, heights)), default=-np.inf)
+            if budget.left <= 0:
+                return
+            found = self._explorer.furthest(self.name, self._sign)
+            best = float(self.height(found.value)) if found else -np.inf
             enough = self.status(best) == "settled" and (made >= ASCENTS or not budget.ample)
             if enough or not self._may_go_on(best, budget):
                 return

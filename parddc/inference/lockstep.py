@@ -58,7 +58,7 @@ def run_searches(searches: Sequence[Search], evaluate: Evaluate, work: int, mode
 
     def answer(batch: list[tuple[Search, Request]]) -> list[Values]:
         with np.errstate(all="ignore"):
-            draws = _stacked([search.draws(request) for search, request in batch])
+            draws = stacked([search.draws(request) for search, request in batch])
             probabilities, slack, values = evaluate(draws, list(dict.fromkeys(s.name for s, _ in batch)))
             stops = np.cumsum([len(request.x) for _, request in batch])
             return [
@@ -94,7 +94,7 @@ def _send(steps: Generator[Request, Values, None], values: Values) -> Request | 
         return None
 
 
-def _stacked(parts: Sequence[Draws]) -> Draws:
+def stacked(parts: Sequence[Draws]) -> Draws:
     """One batch, with components padded to the largest number."""
     n, most = sum(len(part.theta) for part in parts), max(part.weights.shape[1] for part in parts)
     first = parts[0]
