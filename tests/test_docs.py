@@ -6,7 +6,7 @@ Each page is followed from top to bottom in an empty folder:
 - `python` blocks run in one namespace (`py` marks a fragment that cannot run);
 - in `console` blocks, the lines `$ parddc ...`, `$ python ...` and `$ cd ...` run.
 
-Sampling is cut short unless the page gives its length.
+Sampling is cut short.
 """
 
 import functools
@@ -61,7 +61,12 @@ def run_parddc(words):
     if ">" in words:
         *words, _, target = words
     if words[0] == "run":
-        words += [f"--{key}={value}" for key, value in SHORT.items() if f"--{key}" not in words]
+        for key, short in SHORT.items():
+            if f"--{key}" in words:
+                at = words.index(f"--{key}") + 1
+                words[at] = str(min(int(words[at]), 2 * short))  # so that a run can still be extended
+            else:
+                words.append(f"--{key}={short}")
     result = CliRunner().invoke(app, words, catch_exceptions=False)
     # Runs this short may not be trusted.
     assert result.exit_code in ((0, 1) if words[0] == "diagnose" else (0,)), result.output
