@@ -6,6 +6,7 @@ from benchmarks.large_cases import dense, fleet, product, renewal
 from benchmarks.large_models import SCIPY, compare
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "candidates"),
     [

@@ -93,7 +93,7 @@ def test_a_cache_that_cannot_be_written_gives_way_to_the_next_place_or_to_none(p
     [
         pytest.param("x86-64", "", r"mulpd.*%xmm", marks=pytest.mark.slow),
         ("haswell", "+avx2,+fma", r"vfmadd\d+pd.*%ymm"),
-        ("znver4", "+avx512f", r"vfmadd\d+pd.*%zmm"),
+        pytest.param("znver4", "+avx512f", r"vfmadd\d+pd.*%zmm", marks=pytest.mark.slow),
     ],
 )
 def test_emax_is_compiled_to_each_cpus_widest_vectors_with_no_library_calls(
