@@ -110,7 +110,7 @@ class StoreWriter:
             self._create(f"{group}/draw", np.int64, (0,), (CHUNK_BYTES // 8,), ("draw",))
             for axis, size in sizes.items():
                 dtype, values = (str, labels[axis]) if axis in labels else (np.int64, range(size))
-                self._create(f"{group}/{axis}", dtype, (size,), (size,), (axis,))[:] = list(values)
+                self._create(f"{group}/{axis}", dtype, (size,), (size,), (axis,))[:] = np.array(values)
                 self._sync(f"{group}/{axis}/c.0")
 
     def write(self, block: Block, start: int) -> None:

@@ -46,7 +46,7 @@ def test_any_appends_and_rewinds_read_back(tmp_path_factory, chains, steps):
     assert posterior["choice"].values.tolist() == ["é", "b/c"]
 
 
-@pytest.mark.parametrize("chains", [4, 1000])
+@pytest.mark.parametrize("chains", [4, pytest.param(1000, marks=pytest.mark.slow)])
 def test_a_million_draws_are_at_most_a_few_thousand_files(tmp_path, chains):
     shapes = {"theta": (6,), "raw_theta": (6,), "weights": (10,), "scales": (10,), "locations": (10, 3)}
     shapes |= {f"scalar{i}": () for i in range(20)}

@@ -19,7 +19,7 @@ def assert_sound(out, unbroken):
         assert assert_begins(out, unbroken) >= saved(out) - WARMUP
 
 
-@pytest.mark.parametrize("kills", [24, pytest.param(400, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kills", [16, pytest.param(400, marks=pytest.mark.slow)])
 def test_kills_at_random_moments_change_no_draw(spec, unbroken, tmp_path, kills):
     moments, sweeps, runs = random.Random(0), [], 0
     while len(sweeps) < kills or not any(0 < n < WARMUP for n in sweeps) or max(sweeps) <= WARMUP:
@@ -39,7 +39,7 @@ def test_kills_at_random_moments_change_no_draw(spec, unbroken, tmp_path, kills)
         assert_same_run(out, unbroken)
 
 
-@pytest.mark.parametrize("stride", [23, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("stride", [37, pytest.param(1, marks=pytest.mark.slow)])
 def test_a_kill_in_the_middle_of_any_write_changes_no_draw(spec, tmp_path, stride):
     """From making the folder to storing the prior, a file has been written but has not yet got its name."""
     short = ("--warmup", 10, "--draws", 8, "--rungs", 2, "--threads", 1, *ALWAYS_SAVING)

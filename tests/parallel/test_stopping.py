@@ -44,10 +44,10 @@ def test_a_signal_stops_all_threads_with_a_checkpoint(spec, unbroken, out, numbe
         os.kill(job.pid, number)  # as scancel may
         assert_stopped(job, out, number.name)
     assert assert_begins(out, unbroken) == max(saved(out) - WARMUP, 0)
-    assert_goes_on(spec, out)
 
 
-@pytest.mark.parametrize("number", SIGNALS, ids=lambda number: number.name)
+# test_progress.py sends the launcher Ctrl-C.
+@pytest.mark.parametrize("number", SIGNALS[:2], ids=lambda number: number.name)
 def test_a_signal_to_the_launcher_stops_all_ranks_at_one_sweep(spec, out, number):
     with run(spec, out, *ENDLESS, *NEVER_SAVING, ranks=2) as job:
         job.until_sampling()

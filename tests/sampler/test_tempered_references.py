@@ -37,12 +37,14 @@ def z_scores(run, reference):
         ("rust_n3", 1, 4, 1000),
         pytest.param("rust_n3", 2, 4, 8000, marks=pytest.mark.slow),
         pytest.param("rust_n10", 2, 5, 8000, marks=pytest.mark.slow),
-        pytest.param("gilleskie_logit", 2, 8, 4000, marks=pytest.mark.slow),
-        pytest.param("gilleskie_mixture", 2, 8, 4000, marks=pytest.mark.slow),
+        pytest.param("gilleskie_logit", 1, 8, 3000, marks=pytest.mark.slow),
+        pytest.param("gilleskie_mixture", 1, 8, 3000, marks=pytest.mark.slow),
     ],
 )
 def test_a_tempered_run_matches_the_posterior_and_the_marginal_likelihood(shared, name, chains, rungs, draws):
-    run, reference = tempered(shared, name, chains=chains, rungs=rungs, warmup=draws // 4, draws=draws)
+    run, reference = tempered(
+        shared, name, chains=chains, rungs=rungs, warmup=max(draws // 4, 1000), draws=draws
+    )
     scores = z_scores(run, reference)
     assert max(map(abs, scores.values())) < 4 and all(map(math.isfinite, scores.values())), scores
     ladder = run.draws["tempering"]

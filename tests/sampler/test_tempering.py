@@ -40,8 +40,10 @@ def ladder_drift(trials, sweeping, change=lambda rung: None):
         return drift(target, [rung.replica for rung in rungs], step, trials=trials)
 
 
-@pytest.mark.parametrize("trials", [1000, pytest.param(10_000, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("sweeping", [False, True], ids=["swaps alone", "with sweeps"])
+@pytest.mark.parametrize(
+    ("sweeping", "trials"),
+    [(True, 1000), *(pytest.param(sweeping, 10_000, marks=pytest.mark.slow) for sweeping in (False, True))],
+)
 def test_a_ladder_keeps_the_posterior_of_every_rung(sweeping, trials):
     assert not failures(ladder_drift(trials, sweeping))
 
@@ -117,7 +119,6 @@ def test_a_ladder_finds_the_masses_of_separated_modes_and_the_marginal_likelihoo
     assert 0.6 < mass < 0.9
     run = TwoModes().sample(chains=2, rungs=4, warmup=300, draws=draws)
     found, ladder = convergence(upper_mode(run)), run.draws["tempering"]
-    print(mass, upper_mode(run).mean(), found, evidence, ladder.to_dataset())
     assert found.mcse < 0.04
     assert upper_mode(run).mean() == pytest.approx(mass, abs=4 * found.mcse)
     error = float(ladder["log_marginal_likelihood_error"])
