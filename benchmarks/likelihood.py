@@ -27,7 +27,7 @@ M, PATHS, STEPS, ROUNDS = 2, 25, 12, 7
 
 
 def hmc_paths(replica: Replica) -> np.ndarray:
-    """The points of leapfrog paths from posterior draws, at the tuned step size. Divergent ones are left out."""
+    """Leapfrog paths from posterior draws at the tuned step size, without the divergent ones."""
     chain, hmc, generator = replica.machinery.chain, replica.machinery.hamiltonian, np.random.default_rng(0)
     head, spreads = chain.prior.head, hmc.spreads[M]
     steps = np.exp(hmc.log_step_sizes[M]) * np.r_[spreads[:head], np.tile(spreads[head:], M)]

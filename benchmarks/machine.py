@@ -9,7 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-# OpenBLAS often mistakes the CPU of a virtual machine. A kernel that the CPU cannot run fails, and is passed over.
+# OpenBLAS often mistakes the CPU of a virtual machine. A kernel that the CPU cannot run is passed over.
 _KERNELS = ("Haswell", "Zen", "SkylakeX") if platform.machine() == "x86_64" else ()
 _PROBE = """
 import timeit, numpy, scipy.linalg

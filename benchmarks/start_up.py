@@ -27,6 +27,7 @@ def measure() -> dict[str, Any]:
         folder = Path(name)
         write_example("bus", folder)
         environment = os.environ | {"PARDDC_CACHE_DIR": str(folder / "cache")}
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)
         runs = [
             timed_run(folder / "spec.toml", folder / str(i), *_ONE_DRAW, env=environment) for i in range(6)
         ]

@@ -6,7 +6,6 @@ layers inside that function, which keeps `--help` instant.
 
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -33,9 +32,7 @@ app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 for _name in COMMANDS:
-    _module = f"parddc.cli.{_name.replace('-', '_')}"
-    if find_spec(_module):
-        app.command(_name)(import_module(_module).command)
+    app.command(_name)(import_module(f"parddc.cli.{_name.replace('-', '_')}").command)
 
 
 def _print_version(wanted: bool) -> None:

@@ -1,8 +1,8 @@
 """M = I - beta P when every cycle of states passes through one of a few hubs, as in renewal models.
 
 Taken in an order in which states follow those they lead to, each x_i is an affine function of the unknowns
-at the hubs. Its constant and coefficients fill one vector of lanes, so one sweep over the transitions does the
-work of both factoring and substitution. The hubs' own rows then form a tiny system.
+at the hubs. Its constant and coefficients fill one vector of lanes, so one sweep over the transitions does
+the work of both factoring and substitution. The hubs' own rows then form a tiny system.
 """
 
 from typing import Any
@@ -21,7 +21,7 @@ _MOST_HUBS = WIDTH - 1
 
 
 class Acyclic(Struct):
-    """Moves between different states are listed row by row in `order`, and moves that stay come after them."""
+    """Moves between different states are listed row by row in `order`. Moves that stay come last."""
 
     transitions: Transitions
     order: Indices  # the states, with the hubs last, and the reference state last of all

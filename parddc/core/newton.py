@@ -48,7 +48,7 @@ def solve(problem: Likelihood, gradient: bool) -> bool:
         if not residual < math.inf:
             break
         noise = residual <= _ROUNDING * (size + peak(emax) + peak(problem.values[:width]))
-        # After a small step, the last factors are good enough to measure the next. The adjoint needs new ones.
+        # After a small step, the last factors are fit to measure the next, but not for the adjoint.
         if gradient or not (residual <= tolerance and previous <= 0.01 * narrowest):
             system.factor(problem.ccp)
         if not system.solve(step, False, _STEP_ACCURACY):

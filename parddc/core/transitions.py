@@ -21,7 +21,7 @@ class Transitions(Struct):
     periods: int  # 1 unless transitions vary by period
     discount: float
     weights: Vector
-    # Sparse models: each entry's place among the values, its next state, and where each period's entries begin
+    # Sparse models: each entry's place among the values, its next state, and where each period begins
     rows: Indices
     columns: Indices
     starts: Indices

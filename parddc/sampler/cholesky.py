@@ -8,7 +8,7 @@ from parddc.core.structs import Matrix, Vector
 
 @kernel
 def factor(a: Matrix, n: int) -> float:
-    """Replace the leading n by n block by L, where A = L L'. Return log det L, or NaN if A is not definite."""
+    """Replace the leading n by n block by L, where A = L L'. Return log det L; NaN unless A is definite."""
     product, log_det = 1.0, 0.0
     for i in range(n):
         for j in range(i + 1):

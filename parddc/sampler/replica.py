@@ -3,14 +3,10 @@
 import math
 
 import numpy as np
-from scipy import sparse
 
-from parddc.core.jit import one_compiler
 from parddc.errors import InputError
-from parddc.models.model import Model
 from parddc.sampler.adaptation import adapt, window_ends
 from parddc.sampler.assembly import Machinery
-from parddc.sampler.prior import Prior
 from parddc.sampler.settings import Settings
 from parddc.sampler.sweep import MOVES, advance, draw_from_prior, record
 from parddc.sampler.target import Target
@@ -108,13 +104,3 @@ class Replica:
         self._bits.state = {**self._bits.state, "state": {"state": a << 64 | b, "inc": c << 64 | d}}
         self.sweeps = self._sweep.done = int(snapshot["sweeps"][0])
         self.inverse_temperature = float(snapshot["inverse_temperature"][0])
-
-
-def compile_sampler() -> None:
-    """Compile the kernels that every run needs, or load them. Processes that share a cache take turns."""
-    model = Model([sparse.eye_array(2)] * 2, np.ones((2, 2, 1)), 0.5)
-    target = Target(model, np.ones((2, 2)), Prior(), {"theta0": 0.0})
-    with one_compiler():
-        replica = Replica(target, Settings(warmup=0), 0, 0)
-        replica.advance(1)
-        replica.record(np.empty(100))

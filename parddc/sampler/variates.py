@@ -31,7 +31,9 @@ def _call(typing: Any, function: Any, state: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer = ir.IntType(8).as_pointer()
         prototype = ir.FunctionType(ir.DoubleType(), [pointer])
-        return builder.call(builder.inttoptr(args[0], prototype.as_pointer()), [builder.inttoptr(args[1], pointer)])
+        return builder.call(
+            builder.inttoptr(args[0], prototype.as_pointer()), [builder.inttoptr(args[1], pointer)]
+        )
 
     return types.float64(function, state), lower
 

@@ -102,7 +102,7 @@ def _returns(moves: Components, m: int) -> bool:
 
 @kernel
 def _finish(moves: Components, m: int, log_ratio: float) -> bool:
-    """Delayed acceptance: the part of the ratio beyond the slack is judged before the likelihood is solved."""
+    """Delayed acceptance: the part of the ratio beyond the slack is judged before the likelihood."""
     chain = moves.chain
     if math.isnan(log_ratio):
         return False
