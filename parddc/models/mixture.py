@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parddc.errors import InputError
+from parddc.models.limits import memory
 
 MAX_COMPONENTS = 1000
 
@@ -33,7 +34,12 @@ class Mixture:
         self.locations = _numbers("locations", locations)
         self.scales = _numbers("scales", scales)
         m = self.weights.size
-        if self.weights.ndim != 1 or not 1 <= m <= MAX_COMPONENTS:
+        if m > MAX_COMPONENTS:
+            raise InputError(
+                f"Mixture: {m:,} components are past the limit of {MAX_COMPONENTS:,}. Solving a model would need "
+                f"at least {memory(32 * m)} a state."
+            )
+        if self.weights.ndim != 1 or not m:
             raise InputError(
                 f"Mixture: weights must be a list of 1 to {MAX_COMPONENTS} numbers, one a component, "
                 f"but its shape is {self.weights.shape}."

@@ -16,7 +16,7 @@ from numbers import Real
 import numpy as np
 
 from parddc.errors import InputError
-from parddc.sampler.settings import MAX_SAMPLED_COMPONENTS, check_whole
+from parddc.sampler.settings import check_components
 
 Rows = Sequence[Sequence[float]]
 
@@ -65,7 +65,7 @@ class Prior:
             object.__setattr__(self, name, float(value))
         if self.concentration == 0:
             raise InputError("prior.concentration must be positive, but it is 0.")
-        check_whole("prior.max_components", self.max_components, 1, MAX_SAMPLED_COMPONENTS)
+        check_components("prior.max_components", self.max_components)
 
     def log_m_probabilities(self) -> np.ndarray:
         """log P(m) for m = 1..max_components."""

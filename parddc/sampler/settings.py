@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from numbers import Integral
 
 from parddc.errors import InputError
+from parddc.models.limits import memory
 
 MAX_SAMPLED_COMPONENTS = 50
 ALGORITHMS = ("default", "paper")
@@ -13,6 +14,18 @@ def check_whole(place: str, value: object, least: int, most: int) -> None:
     """Refuse anything but a whole number from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
         raise InputError(f"{place} must be a whole number from {least} to {most:,}, but it is {value!r}.")
+
+
+def check_components(place: str, value: object) -> None:
+    """Refuse a number of components that cannot be sampled, with the memory that it would need."""
+    if isinstance(value, Integral) and int(value) > MAX_SAMPLED_COMPONENTS:
+        # Two choices need the least: three numbers a component in a draw, and four in the solver.
+        raise InputError(
+            f"{place} is {int(value):,}, past the limit of {MAX_SAMPLED_COMPONENTS} components. That would need "
+            f"at least {memory(24e5 * int(value))} for 100,000 draws, and {memory(32 * int(value))} a state in "
+            "each replica. A posterior seldom uses more than ten."
+        )
+    check_whole(place, value, 1, MAX_SAMPLED_COMPONENTS)
 
 
 @dataclass(frozen=True)
@@ -36,6 +49,6 @@ class Settings:
         check_whole("thin", self.thin, 1, 10**6)
         check_whole("seed", self.seed, 0, 2**63 - 1)
         if self.components is not None:
-            check_whole("components", self.components, 1, MAX_SAMPLED_COMPONENTS)
+            check_components("components", self.components)
         if self.algorithm not in ALGORITHMS:
             raise InputError(f"algorithm must be 'default' or 'paper', but it is {self.algorithm!r}.")
