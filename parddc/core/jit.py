@@ -89,7 +89,7 @@ class _Locator(caching._CacheLocator):
 
 
 class _Storage(caching.CompileResultCacheImpl):
-    _locator_classes = (_Locator,)  # type: ignore[assignment]
+    _locator_classes = (_Locator,)
 
 
 class _Cache(caching.FunctionCache):
@@ -116,7 +116,7 @@ def kernel(function: Any = None, *, allocates: bool = False, inline: bool = Fals
     """
     if function is None:
         return functools.partial(kernel, allocates=allocates, inline=inline)
-    compiled = numba.njit(  # type: ignore[call-overload]
+    compiled = numba.njit(
         function,
         nogil=True,
         error_model="numpy",

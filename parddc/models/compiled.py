@@ -41,7 +41,7 @@ def plan_of(model: Model) -> Plan:
             used = model.available.reshape(-1, model.n_states, model.n_choices)
             _plans[model] = Plan(
                 model.period_transitions,
-                used if len(model.period_transitions) > 1 else used.any(axis=0, keepdims=True),
+                used if len(model.period_transitions) > 1 else used.max(axis=0, keepdims=True),
                 model.discount,
                 horizon=model.horizon,
                 reference=-1 if model.horizon else int(times_entered(model).argmax()),

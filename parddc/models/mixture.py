@@ -36,8 +36,8 @@ class Mixture:
         m = self.weights.size
         if m > MAX_COMPONENTS:
             raise InputError(
-                f"Mixture: {m:,} components are past the limit of {MAX_COMPONENTS:,}. Solving a model would need "
-                f"at least {memory(32 * m)} a state."
+                f"Mixture: {m:,} components are past the limit of {MAX_COMPONENTS:,}. Solving a model would "
+                f"need at least {memory(32 * m)} a state."
             )
         if self.weights.ndim != 1 or not m:
             raise InputError(

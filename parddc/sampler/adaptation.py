@@ -65,7 +65,7 @@ def _update_gaps(machinery: Machinery) -> None:
     if sums[-1] and masses.any():
         seen = masses > 0
         gaps = np.ma.array((values[1:] - values[0])[:, seen], mask=~(available[1:] & available[0])[:, seen])
-        usual = np.ma.average(gaps, axis=1, weights=masses[seen]).filled(0.0)
+        usual = np.ma.filled(np.ma.average(gaps, axis=1, weights=masses[seen]), 0.0)
         centres, shares = _typical_gaps(
             np.where(gaps.mask, usual[:, None], gaps).T, masses[seen], len(match.masses)
         )

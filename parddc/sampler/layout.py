@@ -7,7 +7,13 @@ from parddc.sampler.settings import Settings
 from parddc.sampler.sweep import STATISTICS
 from parddc.sampler.target import Target
 
-_TYPES = {"m": int, "diverging": bool, "n_steps": int, "failed_solves": int, "evaluations": int}
+_TYPES: dict[str, type] = {
+    "m": int,
+    "diverging": bool,
+    "n_steps": int,
+    "failed_solves": int,
+    "evaluations": int,
+}
 
 
 class Layout:
@@ -26,5 +32,7 @@ class Layout:
         statistics, free, mixture, probabilities = np.split(rows, self._splits, axis=1)
         mixture = mixture.reshape(len(rows), self.components, self._target.model.n_choices + 1)
         parts = (self._target.theta(free), mixture[..., 0], mixture[..., 2:], mixture[..., 1], probabilities)
-        named = {name: statistics[:, i].astype(_TYPES.get(name, float)) for i, name in enumerate(STATISTICS)}
+        named: dict[str, np.ndarray] = {
+            name: statistics[:, i].astype(_TYPES.get(name, float)) for i, name in enumerate(STATISTICS)
+        }
         return Draws(*(part.copy() for part in parts)), named

@@ -21,9 +21,9 @@ def check_components(place: str, value: object) -> None:
     if isinstance(value, Integral) and int(value) > MAX_SAMPLED_COMPONENTS:
         # Two choices need the least: three numbers a component in a draw, and four in the solver.
         raise InputError(
-            f"{place} is {int(value):,}, past the limit of {MAX_SAMPLED_COMPONENTS} components. That would need "
-            f"at least {memory(24e5 * int(value))} for 100,000 draws, and {memory(32 * int(value))} a state in "
-            "each replica. A posterior seldom uses more than ten."
+            f"{place} is {int(value):,}, past the limit of {MAX_SAMPLED_COMPONENTS} components. That would "
+            f"need at least {memory(24e5 * int(value))} for 100,000 draws, and {memory(32 * int(value))} a "
+            "state in each replica. A posterior seldom uses more than ten."
         )
     check_whole(place, value, 1, MAX_SAMPLED_COMPONENTS)
 
