@@ -51,7 +51,7 @@ class Programme:
 
     def __init__(self, model: Model, ccp: np.ndarray) -> None:
         available = model.available.reshape(-1, 2)
-        both = available.all(axis=1)
+        both = available[:, 0] & available[:, 1]
         log_ccp = np.log(ccp.reshape(-1, 2)[both])
         self._probabilities, group = _distinct(np.append(log_ccp[:, 0] - log_ccp[:, 1], 0.0))
         n = len(self._probabilities)

@@ -57,11 +57,11 @@ def ellipsoid(model: Model, draws: Draws, level: float) -> Ellipsoid:
 
     # Moments are taken about the first block's mean, so that the ridge is not lost to cancellation.
     kept: list[np.ndarray] = []
-    origin, total, squares = None, np.zeros(dimension), np.zeros((dimension, dimension))
+    origin, total, squares = np.zeros(dimension), np.zeros(dimension), np.zeros((dimension, dimension))
     for index, block in enumerate(_probabilities(model, draws, cells, blocks)):
         if not np.isfinite(block).all():
             return Ellipsoid(None, "the model could not be solved again at some draws")
-        origin = block.mean(axis=0) if origin is None else origin
+        origin = origin if index else block.mean(axis=0)
         centred = block - origin
         total += centred.sum(axis=0)
         squares += centred.T @ centred

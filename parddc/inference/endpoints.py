@@ -94,7 +94,8 @@ def push_out(
 
 def _leaders(values: Mapping[str, np.ndarray]) -> dict[str, tuple[str, int]]:
     """For each quantity that varies, the first of which it is a fixed multiple, and that multiple's sign."""
-    leaders, shapes = {}, {}
+    leaders: dict[str, tuple[str, int]] = {}
+    shapes: dict[str, np.ndarray] = {}
     for name, draws in values.items():
         if not np.isfinite(draws).any() or np.ptp(draws[np.isfinite(draws)]) <= 1e-12 * np.nanmax(abs(draws)):
             continue
