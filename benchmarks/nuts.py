@@ -19,8 +19,8 @@ from parddc.sampler.replica import Replica
 from parddc.sampler.settings import Settings
 from parddc.sampler.target import Target
 
-M, CHAINS, WARMUP, DRAWS = 2, 2, 300, 700
-MOST_DOUBLINGS = 7
+M, CHAINS, WARMUP, DRAWS = 2, 2, 250, 500
+MOST_DOUBLINGS = (7, 8)  # in warm-up, and after it
 
 
 def _nuts_chain(posterior: Target, seed: int, dense: bool) -> Chains:
