@@ -38,4 +38,4 @@ def sharp(name: str) -> Target:
         return dataclasses.replace(usual, counts=1000 * ccp)
     theta = usual.theta(np.array([[0.0058]]))[0]
     panel = parddc.simulate(usual.model, theta, units=10_000, periods=8, start=1, seed=1)
-    return dataclasses.replace(usual, counts=parddc.read_data(panel, usual.model).counts)
+    return dataclasses.replace(usual, counts=parddc.read_data(usual.model, panel).counts)

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +38,7 @@ def _judge(run: Any, seconds: float) -> dict[str, Any]:
     }
 
 
-def _over_seeds(runs: list[dict[str, Any]]) -> dict[str, Any]:
+def _over_seeds(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
     values = {name: [run[name] for run in runs] for name in runs[0]}
     counts = {name: sum(values.pop(name)) for name in ("converged", "trusted")}
     return {"seeds": len(runs)} | counts | {name: spread(each) for name, each in values.items()}
@@ -49,17 +50,20 @@ def _default_run(specification: Path, seed: int) -> dict[str, Any]:
         return _judge(parddc.open_run(Path(folder, "run")), seconds)
 
 
-def _sharp_run(name: str, seed: int) -> dict[str, Any]:
-    target, start = sharp(name), time.perf_counter()
+def _sharp_runs(name: str, seed: int) -> list[dict[str, Any]]:
+    """A default run, and the same run continued until it has converged."""
+    target, results, seconds = sharp(name), [], 0.0
     prior = {key: value for key, value in vars(target.prior).items() if key != "parameters"}
-    parameters = {
-        key: {"fixed": value} for key, value in target.fixed.items() if key not in target.model.known
-    }
-    parameters |= {key: {"prior": rows} for key, rows in target.prior.parameters.items()}
-    run = parddc.sample(
-        target.model, target.counts, prior=prior, parameters=parameters, seed=seed, progress=False
-    )
-    return _judge(run, time.perf_counter() - start)
+    parameters = {key: {"prior": rows} for key, rows in target.prior.parameters.items()}
+    parameters |= {key: {"fixed": target.fixed[key]} for key in target.fixed.keys() - target.model.known}
+    with tempfile.TemporaryDirectory() as folder:
+        given = {"prior": prior, "parameters": parameters, "seed": seed, "out": Path(folder, "run")}
+        for goes_on in (False, True):
+            start = time.perf_counter()
+            run = parddc.sample(target.model, target.counts, **given, resume=True, until_converged=goes_on)
+            seconds += time.perf_counter() - start
+            results.append(_judge(run, seconds) | {"draws": run.draws["posterior"].sizes["draw"]})
+    return results
 
 
 def measure() -> dict[str, Any]:
@@ -77,7 +81,9 @@ def measure() -> dict[str, Any]:
 
 
 def measure_sharp() -> dict[str, Any]:
-    """Default settings, without the summary."""
-    return {
-        name: _over_seeds([_sharp_run(name, seed) for seed in SHARP_SEEDS]) for name in ("bus", "illness")
-    }
+    """Without the summary."""
+    results = {}
+    for name in ("bus", "illness"):
+        default, continued = zip(*(_sharp_runs(name, seed) for seed in SHARP_SEEDS), strict=True)
+        results[name] = {"default": _over_seeds(default), "until converged": _over_seeds(continued)}
+    return results

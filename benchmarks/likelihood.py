@@ -23,7 +23,8 @@ from parddc.sampler.replica import Replica
 from parddc.sampler.settings import Settings
 from parddc.sampler.target import Target
 
-M, PATHS, STEPS, ROUNDS = 2, 25, 12, 7
+M, PATHS, STEPS, ROUNDS = 2, 25, 12, 9
+REPEATS = 10  # of each Emax pass, so that their time stands well clear of the noise in the rest
 
 
 def hmc_paths(replica: Replica) -> np.ndarray:
@@ -49,7 +50,7 @@ def hmc_paths(replica: Replica) -> np.ndarray:
 
 
 @kernel
-def _evaluate(chain: Chain, points: Matrix, results: Matrix, repeat_emax: bool) -> None:
+def _evaluate(chain: Chain, points: Matrix, results: Matrix, repeat_emax: int) -> None:
     problem, g = chain.problem, chain.gradient
     for row in range(len(points)):
         for i in range(len(g)):
@@ -62,7 +63,7 @@ def _evaluate(chain: Chain, points: Matrix, results: Matrix, repeat_emax: bool) 
             problem.emax_pass(0, len(problem.relative))
 
 
-def _ours(chain: Chain, points: np.ndarray, repeat_emax: bool = False) -> Callable[[], np.ndarray]:
+def _ours(chain: Chain, points: np.ndarray, repeat_emax: int = 0) -> Callable[[], np.ndarray]:
     results = np.empty((len(points), 1 + points.shape[1]))
     return lambda: (_evaluate(chain, points, results, repeat_emax), results)[1]
 
@@ -120,7 +121,6 @@ def _compare(posterior: Target) -> dict[str, Any]:
     tolerance = chain.problem.gradient_tolerance
     sides = {
         "parddc": (_ours(chain, points), 20),
-        "parddc and its Emax passes again": (_ours(chain, points, True), 20),
         "parddc without merging states": (_ours(_unmerged(posterior, chain), points), 20),
         "numpy": (_numpy(posterior, points, tolerance), 1),
         "jax": (_jax(posterior, points, tolerance), 1),
@@ -133,14 +133,18 @@ def _compare(posterior: Target) -> dict[str, Any]:
     gradient_error = max((error[:, 1:].max(1) / np.abs(ours[:, 1:]).max(1)).max() for error in errors)
     rounds = [[_seconds(*side) for side in sides.values()] for _ in range(ROUNDS)]
     times = dict(zip(sides, 1e6 * np.array(rounds).T / len(points), strict=True))
-    times["emax"] = times.pop("parddc and its Emax passes again") - times["parddc"]
+    # Turns this short keep a shared machine's changes of speed out of the difference.
+    pair = _ours(chain, points), _ours(chain, points, REPEATS)
+    turns = np.array([[_seconds(run, 1) for run in pair] for _ in range(15 * ROUNDS)])
+    alone, repeated = 1e6 * turns.reshape(ROUNDS, -1, 2).mean(axis=1).T / len(points)
+    times["emax"] = (repeated - alone) / REPEATS
     return {
         "agree": bool(loglik_error < 1e-6 and gradient_error < 1e-3),
         "loglik_error": loglik_error,
         "relative_gradient_error": gradient_error,
         "emax_passes": passes,
         "microseconds": {name: spread(values) for name, values in times.items()},
-        "over_emax": spread(times["parddc"] / times["emax"]),
+        "over_emax": spread(alone / times["emax"]),
         **{name: spread(times[name] / times["parddc"]) for name in ("numpy", "jax")},
         **{
             f"{name}_unmerged": spread(times[name] / times["parddc without merging states"])
