@@ -6,19 +6,11 @@ import xarray as xr
 from typer.testing import CliRunner
 
 from parddc.cli.main import app
+from tests.small_bus import SMALL_BUS
 
 PARDDC = (sys.executable, "-m", "parddc")
 LADDER = ("--chains", "1", "--rungs", "4", "--draws", "400")
-SPECIFICATION = """
-[model]
-builtin = "rust"
-states = 12
-discount = 0.9
-
-[data.population]
-per_state = 20
-theta = [3.0, -0.2]
-
+SPECIFICATION = f"""{SMALL_BUS}
 [sampler]
 chains = 1
 warmup = 40

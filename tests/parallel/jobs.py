@@ -17,22 +17,14 @@ import xarray as xr
 
 from parddc.io.checkpoint import read_checkpoint
 from parddc.io.folder import RunFolder
+from tests.small_bus import SMALL_BUS
 
 ROOT = Path(__file__).parents[2]
 PARDDC = (sys.executable, "-m", "parddc")
 PATIENCE = 900  # seconds, enough to compile on a busy machine
 WARMUP, DRAWS = 80, 150
 ENDLESS = ("--draws", 10**7)
-SPECIFICATION = f"""
-[model]
-builtin = "rust"
-states = 12
-discount = 0.9
-
-[data.population]
-per_state = 20
-theta = [3.0, -0.2]
-
+SPECIFICATION = f"""{SMALL_BUS}
 [sampler]
 chains = 2
 rungs = 4
