@@ -115,7 +115,8 @@ class Job:
 class Forked(Job):
     """`parddc` in a process forked from one that has loaded it, which saves seconds.
 
-    With `killed_at`, it gets SIGKILL just before it renames a file for that time.
+    With `killed_at`, it gets SIGKILL just before it renames a file for that time or, if it is text, just
+    before a file first gets a path with that text.
     """
 
     def _start(self, words, killed_at=None):
@@ -135,8 +136,10 @@ def _main(words, out, err, killed_at):
 
     renames = iter(range(1, sys.maxsize))
 
-    def audit(event, _):
-        if event == "os.rename" and next(renames) == killed_at:
+    def audit(event, arguments):
+        if event == "os.rename" and (
+            killed_at in str(arguments[1]) if isinstance(killed_at, str) else next(renames) == killed_at
+        ):
             os.kill(os.getpid(), 9)
 
     for descriptor, path in ((1, out), (2, err)):

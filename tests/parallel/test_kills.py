@@ -8,7 +8,16 @@ import pytest
 
 import parddc
 from parddc.io.lock import lock_folder
-from tests.parallel.jobs import ENDLESS, WARMUP, assert_begins, assert_goes_on, assert_same_run, run, saved
+from tests.parallel.jobs import (
+    DRAWS,
+    ENDLESS,
+    WARMUP,
+    assert_begins,
+    assert_goes_on,
+    assert_same_run,
+    run,
+    saved,
+)
 
 ALWAYS_SAVING = ("--resume", "--checkpoint-every", 0.001)
 
@@ -25,8 +34,10 @@ def test_kills_at_random_moments_change_no_draw(spec, unbroken, tmp_path, kills)
     while len(sweeps) < kills or not any(0 < n < WARMUP for n in sweeps) or max(sweeps) <= WARMUP:
         out, runs, longest = tmp_path / str(runs), runs + 1, 0.1
         while True:
+            unfinished = saved(out) < WARMUP + DRAWS
             with run(spec, out, *ALWAYS_SAVING, "--threads", moments.randint(1, 4)) as job:
-                if moments.random() < 0.8:
+                # After a kill that followed the last checkpoint, nothing is left to sample.
+                if moments.random() < 0.8 and unfinished:
                     job.until_sampling()
                 time.sleep(moments.uniform(0, longest))
             if job.status == 0:
@@ -56,6 +67,13 @@ def test_a_kill_in_the_middle_of_any_write_changes_no_draw(spec, tmp_path, strid
         assert_same_run(out, tmp_path / "whole")
         assert not list(out.rglob("*.partial"))
     assert step > 100
+
+
+def test_a_kill_after_the_last_checkpoint_leaves_a_run_that_a_resume_finishes(spec, unbroken, out):
+    assert run(spec, out, killed_at="draws.zarr/prior/").wait() == -signal.SIGKILL
+    assert saved(out) == WARMUP + DRAWS and not parddc.open_run(out).finished
+    assert f"already has {DRAWS} draws" in run(spec, out, "--resume").expect().stderr
+    assert_same_run(out, unbroken)
 
 
 def _unlocked(out):
