@@ -1,7 +1,5 @@
 """Small runs of the real sampler, for the tests of what is done with a run afterwards."""
 
-import os
-import shutil
 import subprocess
 import sys
 
@@ -50,14 +48,6 @@ def awkward_run(out):
     )
     counterfactuals = {"half-price": {"scale": {AWKWARD[0]: 0.5}}}
     return sample(model=model, out=out, rungs=3, counterfactuals=counterfactuals)
-
-
-def program(name):
-    """The path of a program that reads our files. CI installs them all, so there a test may not skip."""
-    if not (path := shutil.which(name)) and not os.environ.get("PARDDC_NO_SKIPS"):
-        pytest.skip(f"{name} is not installed")
-    assert path, f"{name} is not installed"
-    return path
 
 
 def command(monkeypatch, capsys, *arguments):

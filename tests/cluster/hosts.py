@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-import pytest
+from tests.lacking import lacking
 
 UNSHARE = ["unshare", "--net", "--uts", "--mount", "--pid", "--fork", "--mount-proc", "--kill-child"]
 SYSTEM_PATH = f"{os.environ['PATH']}:/usr/sbin:/sbin"
@@ -54,17 +54,10 @@ exec "$(dirname "$0")/on-two" sh -c "$*"
 """
 
 
-def unavailable(reason):
-    """Skip a test for want of something, except under `.ci/run`, which installs it all."""
-    if os.environ.get("PARDDC_NO_SKIPS"):
-        pytest.fail(f"{reason}, and with PARDDC_NO_SKIPS set this test may not skip", pytrace=False)
-    pytest.skip(reason)
-
-
 def require_programs(purpose, *programs):
     absent = [program for program in programs if not shutil.which(program, path=SYSTEM_PATH)]
     if absent:
-        unavailable(f"{purpose} needs {', '.join(absent)}, not installed here")
+        lacking(f"{purpose} needs {', '.join(absent)}, not installed here")
 
 
 @dataclass
@@ -112,7 +105,7 @@ def two_hosts(folder):
     require_programs("making hosts", "unshare", "nsenter", "ip", "pgrep")
     trial = subprocess.run([*UNSHARE, "true"], capture_output=True, text=True)
     if trial.returncode:
-        unavailable(f"network namespaces cannot be made here ({trial.stderr.strip()})")
+        lacking(f"network namespaces cannot be made here ({trial.stderr.strip()})")
     (folder / "remote-shell").write_text(REMOTE_SHELL)
     (folder / "remote-shell").chmod(0o755)
     with subprocess.Popen(

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-from tests.cluster.hosts import unavailable
+from tests.lacking import lacking
 
 
 class Mpi(NamedTuple):
@@ -19,7 +19,7 @@ class Mpi(NamedTuple):
 
 def _installed(name, prefix, *options):
     if not (prefix / "bin/mpiexec").exists():
-        unavailable(f"{name} is not in {prefix}, where launch/test installs it")
+        lacking(f"{name} is not in {prefix}, where launch/test installs it")
     return Mpi((str(prefix / "bin/mpiexec"), *options), prefix / "lib")
 
 

@@ -14,10 +14,10 @@ import xarray as xr
 
 from parddc.io.batch_job import first_seed
 from parddc.io.folder import RunFolder
-from tests.cluster.hosts import unavailable
 from tests.cluster.mpi_libraries import mpich, open_mpi
 from tests.cluster.slurm_cluster import start_slurm, wait_for
 from tests.cluster.small_runs import LADDER, PARDDC, assert_same_draws, invoke, run_here, stored
+from tests.lacking import lacking
 
 AWKWARD = """Ann's "job" #2 at 100%a %% $HOME `id` é"""
 
@@ -165,7 +165,7 @@ def test_other_launchers_pass_on_the_warning_and_end_with_the_unbroken_draws(
 ):
     mpi = find_mpi()
     if launcher and "pmix_v" not in slurm.run("srun", "--mpi=list").stdout:
-        unavailable("this Slurm cannot load PMIx (on Debian it needs libpmix-dev)")
+        lacking("this Slurm cannot load PMIx (on Debian it needs libpmix-dev)")
     options = ["--nodes=2", "--partition=wide", "--launcher", launcher or shlex.join(mpi.mpiexec)]
     options += ["--setup", f"export MPI4PY_LIBMPI={shlex.quote(str(mpi.library))}"]
     job = submit_ladder(slurm, spec, tmp_path, *options)

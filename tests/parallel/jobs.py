@@ -17,6 +17,7 @@ import xarray as xr
 
 from parddc.io.checkpoint import read_checkpoint
 from parddc.io.folder import RunFolder
+from tests.lacking import lacking
 from tests.small_bus import SMALL_BUS
 
 ROOT = Path(__file__).parents[2]
@@ -37,10 +38,6 @@ def environment(**more):
     """With this checkout importable, and nothing that a launcher or a batch system left."""
     kept = {key: value for key, value in os.environ.items() if not key.startswith(("SLURM_", "PMI_"))}
     return kept | {"PYTHONPATH": str(ROOT)} | more
-
-
-def lacking(reason):
-    (pytest.fail if os.environ.get("PARDDC_NO_SKIPS") else pytest.skip)(reason)
 
 
 def mpiexec(ranks):

@@ -13,6 +13,7 @@ import pytest
 
 import parddc
 from parddc.core.jit import cache_folder
+from tests.lacking import lacking
 from tests.parallel.jobs import (
     ENDLESS,
     PARDDC,
@@ -23,7 +24,6 @@ from tests.parallel.jobs import (
     assert_begins,
     assert_same_run,
     contents,
-    lacking,
     mpiexec,
     run,
     saved,

@@ -7,7 +7,8 @@ import pytest
 from scipy.io import loadmat
 
 import parddc
-from tests.real_runs import AWKWARD, command, counts, machine, output, program, sample
+from tests.lacking import program
+from tests.real_runs import AWKWARD, command, counts, machine, output, sample
 
 
 def test_arviz_reads_the_netcdf_file(awkward, tmp_path, monkeypatch, capsys):

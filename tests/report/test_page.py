@@ -17,7 +17,8 @@ from parddc.report.figures.identified import over_identified_set
 from parddc.report.figures.marginals import density
 from parddc.report.figures.style import image, label, panels
 from parddc.report.page import _check_replaceable, _svg
-from tests.real_runs import AWKWARD, command, counts, machine, output, program, sample
+from tests.lacking import program
+from tests.real_runs import AWKWARD, command, counts, machine, output, sample
 from tests.small_models import THETA, small_model, with_unknown_rows
 
 FIGURES = ["traces", "components", "parameters", "outcomes", "shocks", "fit", "fit_by_state"]

@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 
 import parddc
 from parddc.report.tables import Interval, Table, render
-from tests.real_runs import AWKWARD, command, output, program, sample
+from tests.lacking import program
+from tests.real_runs import AWKWARD, command, output, sample
 
 
 def strict(text):
