@@ -19,6 +19,7 @@ from parddc.core.jit import kernel
 from parddc.core.structs import Matrix
 from parddc.models.compiled import new_likelihood
 from parddc.sampler.chain import Chain, likelihood_at, prior_at
+from parddc.sampler.metric import drift, kick
 from parddc.sampler.replica import Replica
 from parddc.sampler.settings import Settings
 from parddc.sampler.target import Target
@@ -30,18 +31,17 @@ REPEATS = 10  # of each Emax pass, so that their time stands well clear of the n
 def hmc_paths(replica: Replica) -> np.ndarray:
     """Leapfrog paths from posterior draws at the tuned step size, without the divergent ones."""
     chain, hmc, generator = replica.machinery.chain, replica.machinery.hamiltonian, np.random.default_rng(0)
-    head, spreads = chain.prior.head, hmc.spreads[M]
-    steps = np.exp(hmc.log_step_sizes[M]) * np.r_[spreads[:head], np.tile(spreads[head:], M)]
+    n, step = chain.prior.head + M * chain.prior.size, np.exp(hmc.log_step_sizes[M])
     paths: list[list[np.ndarray]] = []
     while len(paths) < PATHS:
         replica.advance(1)
-        x, p = chain.point[: len(steps)].copy(), generator.normal(size=len(steps))
+        x, p = chain.point[:n].copy(), generator.normal(size=n)
         path, energies = [], []
         for i in range(STEPS):
             energies.append(prior_at(chain, x, M) + likelihood_at(chain, x, M, True))
-            path.append(x)
-            p += (1.0 if i else 0.5) * steps * chain.gradient[: len(x)]
-            x = x + steps * p
+            path.append(x.copy())
+            kick(hmc.metric, M, n, step if i else step / 2, chain.gradient, p)
+            drift(hmc.metric, M, n, step, p, x)
             if not np.ptp(energies) < 50:
                 break
         else:

@@ -13,7 +13,8 @@ from parddc.models.compiled import new_likelihood
 from parddc.models.reduction import reduced
 from parddc.sampler.chain import Chain, likelihood_at, prior_at
 from parddc.sampler.density import Density
-from parddc.sampler.matching import Matching
+from parddc.sampler.matching import MOST_MATCHED, Matching
+from parddc.sampler.metric import new_metric
 from parddc.sampler.moves import components, dilation, gaussian_jump, hmc, transitions
 from parddc.sampler.prior import Rows
 from parddc.sampler.settings import Settings
@@ -92,32 +93,34 @@ def _hamiltonian(target: Target, chain: Chain) -> hmc.Hamiltonian:
         chain=chain,
         log_step_sizes=np.full(rows, math.log(0.1)),
         updates=zeros(rows),
-        spreads=np.tile(spreads, (rows, 1)),
-        moments=zeros(rows, len(spreads), 4),
+        metric=new_metric(spreads, chain.prior.head, rows - 1),
         length=2.0,
-        most_steps=30,
+        most_steps=16,
         target=0.7,
         softening=3.0,
         jitter=1.5,
         momentum=zeros(len(chain.point)),
-        steps=zeros(len(chain.point)),
     )
 
 
 def _components(target: Target, chain: Chain) -> components.Components:
     prior, shocks = chain.prior, chain.prior.size - 2
     m = np.arange(2, len(prior.constants))
+    parameters = len(target.free) if len(target.free) <= MOST_MATCHED else 0
+    size, most = padded(2 * parameters + 2), shocks + parameters + 1
     match = Matching(
-        cells=new_cells(zeros(WIDTH), zeros(shocks + 1, WIDTH), len(prior.constants)),
-        gaps=zeros(shocks, WIDTH),
-        masses=zeros(WIDTH),
-        hessian=zeros(shocks + 1, shocks + 1),
-        shares=zeros(shocks + 1, WIDTH),
-        **{name: zeros(shocks + 1) for name in ("solution", "goal", "sums", "step")},
+        cells=new_cells(zeros(size), zeros(shocks + 1, size), len(prior.constants)),
+        masses=zeros(size),
+        intercepts=zeros(shocks, size),
+        directions=zeros(parameters + 1, shocks, size),
+        hessian=zeros(most, most),
+        curvature=zeros(shocks, shocks, WIDTH),
+        bent=zeros(shocks, WIDTH),
+        **{name: zeros(most) for name in ("solution", "goal", "sums", "step")},
     )
     # Until warm-up has seen the real gaps, they lie where the prior expects the shocks' thresholds.
     mean, variance = (moment[-1] for moment in _prior_moments(target))
-    match.gaps[:], match.masses[:] = math.sqrt(variance) * np.linspace(-1, 1, WIDTH) - mean, 1 / WIDTH
+    match.intercepts[:], match.masses[:] = math.sqrt(variance) * np.linspace(-1, 1, size) - mean, 1 / size
     log_betas = np.r_[0.0, 0.0, betaln(prior.concentration / m, prior.concentration * (m - 1) / m)]
     return components.Components(
         chain=chain,
@@ -125,8 +128,7 @@ def _components(target: Target, chain: Chain) -> components.Components:
         before=zeros(len(chain.point)),
         log_betas=log_betas,
         slack=1.0,
-        plain=0.1,
-        stretching=0.3,
+        shares=np.array([0.1, 0.25, 0.3, 0.35]),
     )
 
 
@@ -172,7 +174,7 @@ class Machinery:
             hmc=partial(hmc.move, self.hamiltonian),
             tallies=zeros(len(MOVES), 2),
             statistics=zeros(len(STATISTICS)),
-            gap_sums=zeros(len(self.chain.problem.values) + 1),
+            gap_sums=zeros(len(self.chain.problem.values) + self.chain.prior.head),
         )
         if settings.algorithm == "paper":
             sweep.jump = partial(gaussian_jump.move, _gaussian_jump(target, self.chain))
@@ -196,12 +198,15 @@ class Machinery:
             "tallies": sweep.tallies,
             "statistics": sweep.statistics,
             "gap_sums": sweep.gap_sums,
-            "gaps": self.components.match.gaps,
+            "intercepts": self.components.match.intercepts,
+            "slopes": self.components.match.directions[:-1],
             "masses": self.components.match.masses,
             "dilation": self.dilation.tuning,
             "renewal": renewal.tuning,
+            "log_step_sizes": self.hamiltonian.log_step_sizes,
+            "updates": self.hamiltonian.updates,
             **{
-                name: getattr(self.hamiltonian, name)
-                for name in ("log_step_sizes", "updates", "spreads", "moments")
+                name: getattr(self.hamiltonian.metric, name)
+                for name in ("spreads", "couplings", "moments", "products", "gradient_products")
             },
         }

@@ -1,12 +1,17 @@
-"""The shift and stretch of a mixture that restore the choice probabilities of another.
+"""The changes to a mixture, and to the payoffs, that restore the choice probabilities of another.
 
-The data pin down a few features of the shocks, chiefly the level of each choice's probability and how fast
-it changes with the choice values. A birth or a redraw disturbs them, and is then nearly always rejected.
-So a handful of typical gaps v_j - v_0, with masses, stand in for the states, and the mixture is moved to
-(shock + shift) / stretch so that, summed over them, p_j and sum_j p_j gap_j are what they were.
+The data pin down a few features of the shocks, chiefly the level of each choice's probability and how it
+changes with the choice values. A birth or a redraw disturbs them, and is then nearly always rejected.
+So a few typical cells, with masses, stand in for the states. Their gaps v_j - v_0 are linear in the free
+parameters. The gaps are moved along some directions, so that the sum of p_j * direction_j over those cells is
+what it was for each direction. The directions are
 
-Those sums are the gradient of the convex function sum mass * Emax(stretch * gap + shift), so Newton's
-method finds the one solution, in a fraction of the time of one likelihood.
+    a shift of each shock           direction_j is 1 for that shock and 0 for the others
+    each free parameter             the slopes of the gaps in it
+    a stretch of the gaps           the gaps themselves; it amounts to narrowing the shocks
+
+Those sums are the gradient of the convex function sum mass * Emax(gaps + x @ directions), so Newton's method
+finds the one solution x, with no solve of the model.
 """
 
 import math
@@ -15,89 +20,140 @@ from parddc.core.cells import Cells
 from parddc.core.emax import emax_pass
 from parddc.core.jit import kernel
 from parddc.core.lanes import WIDTH, at_least, fma, load, splat, store, total
-from parddc.core.structs import Matrix, Struct, Vector
+from parddc.core.structs import Cube, Matrix, Struct, Vector
 from parddc.sampler.cholesky import backward, factor, forward
 
+MOST_MATCHED = 15  # free parameters; with more, the typical gaps do not depend on them
 _MOST_PASSES = 16
 _SOLVED = 1e-12  # the squared Newton step in the Hessian's norm; the step is still taken
 
 
 class Matching(Struct):
-    """The mixture is that in `cells`. Vectors have one element a shift, and then the stretch."""
+    """The mixture is that in `cells`. The unknowns are the shifts, then directions `first` to `last` - 1."""
 
     cells: Cells
-    gaps: Matrix  # (choice - 1, lane)
     masses: Vector
-    unknowns: int  # the shifts alone, or with the stretch
+    intercepts: Matrix  # (shock, cell): the gaps where the free parameters are 0
+    directions: Cube  # (direction, shock, cell): the slopes in each parameter, and last the gaps
+    first: int
+    last: int
+
     solution: Vector
     goal: Vector
     sums: Vector
     step: Vector
     hessian: Matrix
-    shares: Matrix
+    curvature: Cube  # (shock, shock, lane): of Emax in the gaps, for one vector of cells
+    bent: Matrix  # (shock, lane): the curvature times a direction
 
 
 @kernel(inline=True)
-def _hessian(match: Matching) -> None:
-    """One component adds omega / sigma * (diag p - p p' (1 - p_0 - t p_0) / (1 - p_0) ** 2) for the gaps."""
-    cells, hessian, shares, last = match.cells, match.hessian, match.shares, len(match.gaps)
-    for i in range(last + 1):
-        for j in range(i + 1):
-            hessian[i, j] = 0.0
+def unknowns(match: Matching) -> int:
+    return len(match.intercepts) + match.last - match.first
+
+
+@kernel(inline=True)
+def stretch(match: Matching) -> float:
+    """The solution's factor on the gaps."""
+    return 1.0 + match.solution[unknowns(match) - 1] if match.last == len(match.directions) else 1.0
+
+
+@kernel(inline=True)
+def _curvature(match: Matching, x: int) -> None:
+    """One component adds omega / sigma * (diag p - p p' (1 - p_0 - t p_0) / (1 - p_0) ** 2)."""
+    cells, curvature, shocks = match.cells, match.curvature, len(match.intercepts)
+    for i in range(shocks):
+        for j in range(shocks):
+            store(curvature, (i, j, 0), 0.0)
     for k in range(cells.m):
         part = cells.parts[k]
-        gain = load(match.masses, 0) * (cells.weights[k] / cells.scales[k])
-        leave = first = second = splat(0.0)
-        for j in range(last):
-            p, gap = load(part, (j + 1, 0)), load(match.gaps, (j, 0))
-            store(shares, (j, 0), p)
-            leave, first, second = leave + p, fma(p, gap, first), fma(p * gap, gap, second)
-        store(shares, (last, 0), first)
-        coupling = (leave - load(part, (last + 2, 0))) / at_least(leave * leave, 1e-300)
-        for i in range(match.unknowns):
-            for j in range(i + 1):
-                p = load(shares, (j, 0))
-                if i < last:
-                    own = p if i == j else splat(0.0)
-                else:
-                    own = p * load(match.gaps, (j, 0)) if j < last else second
-                hessian[i, j] += total(gain * (own - coupling * load(shares, (i, 0)) * p))
+        gain = load(match.masses, x) * (cells.weights[k] / cells.scales[k])
+        leave = splat(0.0)
+        for j in range(shocks):
+            leave += load(part, (j + 1, x))
+        coupling = (load(part, (shocks + 2, x)) - leave) / at_least(leave * leave, 1e-300)
+        for i in range(shocks):
+            p = gain * load(part, (i + 1, x))
+            store(curvature, (i, i, 0), load(curvature, (i, i, 0)) + p)
+            for j in range(shocks):
+                term = fma(p * coupling, load(part, (j + 1, x)), load(curvature, (i, j, 0)))
+                store(curvature, (i, j, 0), term)
+
+
+@kernel(inline=True)
+def _add_cells(match: Matching, x: int) -> None:
+    """Add one vector of cells to the sums and to the Hessian's lower triangle."""
+    ccp, directions, shocks = match.cells.ccp, match.directions, len(match.intercepts)
+    masses, offset = load(match.masses, x), len(match.intercepts) - match.first
+    for i in range(shocks):
+        match.sums[i] += total(masses * load(ccp, (i + 1, x)))
+        for j in range(i + 1):
+            match.hessian[i, j] += total(load(match.curvature, (i, j, 0)))
+    for a in range(match.first, match.last):
+        along = splat(0.0)
+        for i in range(shocks):
+            along = fma(load(ccp, (i + 1, x)), load(directions, (a, i, x)), along)
+            bent = splat(0.0)
+            for j in range(shocks):
+                bent = fma(load(match.curvature, (i, j, 0)), load(directions, (a, j, x)), bent)
+            store(match.bent, (i, 0), bent)
+            match.hessian[offset + a, i] += total(bent)
+        match.sums[offset + a] += total(masses * along)
+        for b in range(match.first, a + 1):
+            product = splat(0.0)
+            for j in range(shocks):
+                product = fma(load(match.bent, (j, 0)), load(directions, (b, j, x)), product)
+            match.hessian[offset + a, offset + b] += total(product)
 
 
 @kernel
 def _measure(match: Matching) -> float:
     """The convex function at `solution`, less its inner product with the goal. Sets the sums and Hessian."""
-    cells, x, last = match.cells, match.solution, len(match.gaps)
-    masses = load(match.masses, 0)
-    for j in range(last):
-        store(cells.values, (j + 1, 0), fma(load(match.gaps, (j, 0)), x[last], x[j]))
-    emax_pass(cells, 0, WIDTH)
-    height, match.sums[last] = total(masses * load(cells.emax, 0)), 0.0
-    for j in range(last):
-        chosen = masses * load(cells.ccp, (j + 1, 0))
-        match.sums[j] = total(chosen)
-        match.sums[last] += total(chosen * load(match.gaps, (j, 0)))
-    for j in range(match.unknowns):
-        height -= match.goal[j] * x[j]
-    _hessian(match)
+    cells, directions, shocks = match.cells, match.directions, len(match.intercepts)
+    for j in range(shocks):
+        for x in range(0, len(match.masses), WIDTH):
+            gap = load(directions, (len(directions) - 1, j, x)) + match.solution[j]
+            for a in range(match.first, match.last):
+                gap = fma(load(directions, (a, j, x)), match.solution[shocks + a - match.first], gap)
+            store(cells.values, (j + 1, x), gap)
+    emax_pass(cells, 0, len(match.masses))
+    height = 0.0
+    for i in range(unknowns(match)):
+        height -= match.goal[i] * match.solution[i]
+        match.sums[i] = 0.0
+        for j in range(i + 1):
+            match.hessian[i, j] = 0.0
+    for x in range(0, len(match.masses), WIDTH):
+        height += total(load(match.masses, x) * load(cells.emax, x))
+        _curvature(match, x)
+        _add_cells(match, x)
     return height
 
 
 @kernel(inline=True)
 def _stand_still(match: Matching) -> float:
-    for j in range(len(match.gaps)):
-        match.solution[j] = 0.0
-    match.solution[len(match.gaps)] = 1.0
+    for i in range(unknowns(match)):
+        match.solution[i] = 0.0
     return _measure(match)
 
 
 @kernel
-def set_goal(match: Matching) -> float:
-    """Aim at the mixture now in `cells`. Return the log determinant of its Hessian, or NaN if singular."""
+def set_goal(match: Matching, point: Vector) -> float:
+    """Aim at the mixture now in `cells`, with the point's parameters.
+
+    Return the log determinant of its Hessian, or NaN if that is singular.
+    """
+    directions, parameters = match.directions, len(match.directions) - 1
+    for j in range(len(match.intercepts)):
+        for x in range(0, len(match.masses), WIDTH):
+            gap = load(match.intercepts, (j, x))
+            for a in range(parameters):
+                gap = fma(load(directions, (a, j, x)), point[1 + a], gap)
+            store(directions, (parameters, j, x), gap)
     _stand_still(match)
-    for j in range(match.unknowns):
-        match.goal[j] = match.sums[j]
-    return 2.0 * factor(match.hessian, match.unknowns)
+    for i in range(unknowns(match)):
+        match.goal[i] = match.sums[i]
+    return 2.0 * factor(match.hessian, unknowns(match))
 
 
 @kernel
@@ -106,7 +162,7 @@ def reach_goal(match: Matching) -> float:
 
     Return the log determinant of the moved mixture's Hessian, or NaN if no solution was found.
     """
-    x, step, n, last = match.solution, match.step, match.unknowns, len(match.gaps)
+    x, step, n = match.solution, match.step, unknowns(match)
     height, passes = _stand_still(match), 1
     while True:
         log_det = 2.0 * factor(match.hessian, n)
@@ -121,7 +177,7 @@ def reach_goal(match: Matching) -> float:
             for j in range(n):
                 x[j] += (wanted - taken) * step[j]
             if decrement < _SOLVED:
-                return log_det + n * math.log(x[last]) if x[last] > 0.0 else math.nan
+                return log_det + n * math.log(stretch(match)) if stretch(match) > 0.0 else math.nan
             if passes == _MOST_PASSES:
                 return math.nan
             lower, passes = _measure(match), passes + 1

@@ -52,7 +52,7 @@ class Sweep(Struct):
 
     tallies: Matrix  # (move, tried or accepted)
     statistics: Vector  # since the last record
-    gap_sums: Vector  # the choice values of warm-up's draws
+    gap_sums: Vector  # over warm-up's draws, of the choice values, 1 and the free parameters
 
 
 @kernel
@@ -123,7 +123,8 @@ def advance(sweep: Sweep, sweeps: int) -> None:
                     values = chain.problem.values
                     for i in range(len(values)):
                         sweep.gap_sums[i] += values[i]
-                    sweep.gap_sums[len(values)] += 1.0
+                    for i in range(chain.prior.head):
+                        sweep.gap_sums[len(values) + i] += chain.point[i] if i else 1.0
         sweep.state[_M], sweep.state[_LOGLIK] = chain.m, chain.loglik
         sweep.statistics[_FAILED] += chain.failures
         sweep.statistics[_EVALUATIONS] += chain.evaluations

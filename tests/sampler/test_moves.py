@@ -4,6 +4,7 @@ from functools import partial
 
 import pytest
 
+from parddc.sampler.moves.components import WAYS
 from parddc.sampler.sweep import MOVES
 from tests.sampler.invariance import drift, failures, small_target, tuned
 
@@ -37,11 +38,11 @@ def test_a_move_keeps_the_posterior(case, choices, visits, trials):
 
 
 @pytest.mark.parametrize("trials", TRIALS)
-@pytest.mark.parametrize("stretching", [0.0, 1.0], ids=["shift", "shift and stretch"])
+@pytest.mark.parametrize("way", WAYS[1:])
 @pytest.mark.parametrize("case", ["jump", "redraw"])
-def test_each_kind_of_matching_keeps_the_posterior(case, stretching, trials):
+def test_each_way_of_matching_keeps_the_posterior(case, way, trials):
     def change(machinery):
-        machinery.components.plain, machinery.components.stretching = 0.0, stretching
+        machinery.components.shares[:] = [each == way for each in WAYS]
 
     assert not failures(scores(small_target(), case, trials, change))
 

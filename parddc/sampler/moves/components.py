@@ -1,9 +1,10 @@
 """Births, deaths and redraws of one component, with its scale and locations drawn from the prior.
 
-A birth takes a Beta share of the total unnormalised weight. Each move may then shift and stretch the whole
-mixture to restore its choice probabilities (see `matching`). The map acts on the n components involved,
-the departing one too, and its Jacobian is stretch ** -((n - 1) J) times the ratio of the Hessians'
-determinants before and after. A move is accepted only if the reverse search finds its way back.
+A birth takes a Beta share of the total unnormalised weight. Each move may then restore the choice
+probabilities (see `matching`): it shifts the whole mixture, and may also stretch it or move the free
+parameters. The map acts on the n components involved, the departing one too, and its Jacobian is
+stretch ** -((n - 1) J) times the ratio of the Hessians' determinants before and after. A move is accepted
+only if the reverse search finds its way back.
 """
 
 import math
@@ -13,9 +14,11 @@ from parddc.core.structs import Struct, Vector
 from parddc.core.vectors import assign
 from parddc.sampler.chain import Chain, accept, begin, exchange, set_mixture
 from parddc.sampler.density import LOCATIONS, SCALE, Density, draw_normals, log_normals
-from parddc.sampler.matching import Matching, reach_goal, set_goal
+from parddc.sampler.matching import Matching, reach_goal, set_goal, stretch
 from parddc.sampler.variates import log_add, log_gamma, log_uniform, uniform
 
+WAYS = ("plain", "shift", "shift and stretch", "shift and parameters")
+_PLAIN, _SHIFT, _STRETCH, _PARAMETERS = range(4)
 _RETURN = 1e-6  # how near the reverse search must come
 
 
@@ -25,8 +28,8 @@ class Components(Struct):
     chain: Chain
     match: Matching
     before: Vector
-    plain: float  # the share of moves that restore nothing
-    stretching: float  # the share that restore the slope as well as the levels
+    shares: Vector  # of each way to match, in the order of WAYS
+    way: int  # that of the latest move
     slack: float
     log_betas: Vector  # by m: the log of the Beta function of the share that an m-th component takes
 
@@ -46,55 +49,66 @@ def _log_density(prior: Density, point: Vector, k: int, first: int, last: int) -
     return total
 
 
+@kernel(inline=True)
+def _choose_way(moves: Components) -> None:
+    match, u, way = moves.match, uniform(moves.chain.stream), 0
+    while way < _PARAMETERS and u >= moves.shares[way]:
+        u -= moves.shares[way]
+        way += 1
+    parameters = len(match.directions) - 1
+    match.first = 0 if way == _PARAMETERS else parameters
+    match.last = parameters + (way == _STRETCH)
+    moves.way = way
+
+
 @kernel
 def _restore(moves: Components, m: int, involved: int) -> float:
-    """Move the proposal's components so that its first m match the point. Return the log Jacobian or NaN."""
+    """Move the proposal so that its first m components match the point. Return the log Jacobian or NaN."""
     chain, match, prior, y = moves.chain, moves.match, moves.chain.prior, moves.chain.proposal
-    shocks = prior.size - LOCATIONS
-    u = uniform(chain.stream)
-    match.unknowns = 0 if u < moves.plain else shocks + (1.0 - u < moves.stretching)
-    if match.unknowns == 0:
-        match.solution[shocks] = 1.0
+    _choose_way(moves)
+    if moves.way == _PLAIN:
         return 0.0
     set_mixture(prior, chain.point, chain.m, match.cells)
-    log_jacobian = set_goal(match)
+    log_jacobian = set_goal(match, chain.point)
     if math.isnan(log_jacobian):
         return math.nan
     set_mixture(prior, y, m, match.cells)
     log_jacobian -= reach_goal(match)
     if math.isnan(log_jacobian):
         return math.nan
-    stretch = match.solution[shocks]
-    for k in range(involved):
-        _transform(prior, match.solution, y, k)
-    return log_jacobian - (involved - 1) * shocks * math.log(stretch)
+    _transform(prior, match, y, involved)
+    return log_jacobian - (involved - 1) * (prior.size - LOCATIONS) * math.log(stretch(match))
 
 
 @kernel
-def _transform(prior: Density, solution: Vector, point: Vector, k: int) -> None:
-    at, shocks = prior.head + k * prior.size, prior.size - LOCATIONS
-    point[at + SCALE] -= math.log(solution[shocks])
-    for j in range(shocks):
-        point[at + LOCATIONS + j] = (point[at + LOCATIONS + j] + solution[j]) / solution[shocks]
+def _transform(prior: Density, match: Matching, point: Vector, m: int) -> None:
+    """Apply the solution to the parameters and to the first m components."""
+    shocks, factor = prior.size - LOCATIONS, stretch(match)
+    for i in range(match.first, len(match.directions) - 1):
+        point[1 + i] += match.solution[shocks + i]
+    for k in range(m):
+        at = prior.head + k * prior.size
+        point[at + SCALE] -= math.log(factor)
+        for j in range(shocks):
+            point[at + LOCATIONS + j] = (point[at + LOCATIONS + j] + match.solution[j]) / factor
 
 
 @kernel
 def _returns(moves: Components, m: int) -> bool:
     """Whether the reverse move's search finds the inverse map."""
-    chain, match = moves.chain, moves.match
-    if match.unknowns == 0:
+    chain, match, prior = moves.chain, moves.match, moves.chain.prior
+    if moves.way == _PLAIN:
         return True
     assign(moves.before, 1.0, chain.point)
-    for k in range(chain.m):
-        _transform(chain.prior, match.solution, moves.before, k)
-    set_mixture(chain.prior, chain.proposal, m, match.cells)
-    if math.isnan(set_goal(match)):
+    _transform(prior, match, moves.before, chain.m)
+    set_mixture(prior, chain.proposal, m, match.cells)
+    if math.isnan(set_goal(match, chain.proposal)):
         return False
-    set_mixture(chain.prior, moves.before, chain.m, match.cells)
+    set_mixture(prior, moves.before, chain.m, match.cells)
     if math.isnan(reach_goal(match)):
         return False
-    _transform(chain.prior, match.solution, moves.before, 0)
-    for i in range(chain.prior.head + SCALE, chain.prior.head + chain.prior.size):
+    _transform(prior, match, moves.before, 1)
+    for i in range(prior.head + prior.size):
         if not abs(moves.before[i] - chain.point[i]) <= _RETURN * (1.0 + abs(chain.point[i])):
             return False
     return True
@@ -168,5 +182,5 @@ def redraw(moves: Components) -> bool:
     log_q = _log_density(prior, y, k, first, last)
     log_jacobian = _restore(moves, m, m + 1)
     if last == LOCATIONS:  # no location was drawn
-        log_jacobian += (prior.size - LOCATIONS) * math.log(abs(moves.match.solution[prior.size - LOCATIONS]))
+        log_jacobian += (prior.size - LOCATIONS) * math.log(abs(stretch(moves.match)))
     return _finish(moves, m, log_jacobian + _log_density(prior, y, m, first, last) - log_q)

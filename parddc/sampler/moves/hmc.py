@@ -1,4 +1,4 @@
-"""Hamiltonian Monte Carlo given m, with a diagonal metric that the components share.
+"""Hamiltonian Monte Carlo given m, with the metric of `metric`.
 
 Curvature varies widely, since a narrow component makes a stiff posterior, so each path draws its own step
 size and length. A component far narrower than a step would still throw the path off, so the path follows a
@@ -11,41 +11,34 @@ In warm-up the step size follows the acceptance rate, and moments are summed for
 import math
 
 from parddc.core.jit import kernel
-from parddc.core.structs import Cube, Matrix, Struct, Vector
+from parddc.core.structs import Struct, Vector
 from parddc.sampler.chain import Chain, accept, begin, posterior_with_gradient
 from parddc.sampler.density import LOCATIONS
+from parddc.sampler.metric import Metric, drift, kick, observe
 from parddc.sampler.variates import normal, uniform
 
 _DIVERGENCE = 1000.0  # the range of the energy along a path
 
 
 class Hamiltonian(Struct):
-    """Tuning is indexed by m and by kind of coordinate. The last five fields describe the latest path."""
+    """Step sizes are indexed by m. The last five fields describe the latest path."""
 
     chain: Chain
     log_step_sizes: Vector
     updates: Vector  # of each step size, since the metric last changed
-    spreads: Matrix  # the square root of the inverse metric
-    moments: Cube  # the sums of 1, x, x ** 2 and gradient ** 2
+    metric: Metric
     length: float  # of the mean path, in spreads
     most_steps: int
     target: float  # of the acceptance rate
     softening: float  # scales are widened below this many steps of a location
     jitter: float  # the range of the log step size
     momentum: Vector
-    steps: Vector
 
     step_size: float
     n_steps: int
     energy: float
     acceptance: float
     diverged: bool
-
-
-@kernel(inline=True)
-def _kind(chain: Chain, i: int) -> int:
-    head = chain.prior.head
-    return i if i < head else head + (i - head) % chain.prior.size
 
 
 @kernel(inline=True)
@@ -56,17 +49,16 @@ def _prepare(hmc: Hamiltonian, m: int, n: int) -> int:
     hmc.step_size = usual * math.exp(0.5 - hmc.jitter * uniform(chain.stream) ** 2)
     for i in range(n):
         hmc.momentum[i] = normal(chain.stream)
-        hmc.steps[i] = hmc.step_size * hmc.spreads[m, _kind(chain, i)]
     chain.soft_scale = math.inf
     for i in range(prior.head + LOCATIONS, prior.head + prior.size):
-        chain.soft_scale = min(chain.soft_scale, hmc.softening * hmc.steps[i])
+        chain.soft_scale = min(chain.soft_scale, hmc.softening * hmc.step_size * hmc.metric.spreads[m, i])
     return 1 + int((0.5 + uniform(chain.stream)) * min(hmc.length / usual, hmc.most_steps))
 
 
 @kernel(inline=True)
 def _follow(hmc: Hamiltonian, m: int, n: int, planned: int) -> float:
     """Leapfrog from the proposal. Return the change in the softened energy, and set `energy` at the start."""
-    chain, p, steps = hmc.chain, hmc.momentum, hmc.steps
+    chain, metric, p, step = hmc.chain, hmc.metric, hmc.momentum, hmc.step_size
     x, g = chain.proposal, chain.gradient
     energy = -posterior_with_gradient(chain, m)
     for i in range(n):
@@ -76,20 +68,14 @@ def _follow(hmc: Hamiltonian, m: int, n: int, planned: int) -> float:
         return math.inf
     hmc.energy = energy + chain.power * (chain.proposal_loglik - chain.loglik)
     if chain.adapting:
-        for i in range(n):
-            sums = hmc.moments[m, _kind(chain, i)]
-            sums[0] += 1.0
-            sums[1] += x[i]
-            sums[2] += x[i] ** 2
-            sums[3] += g[i] ** 2
+        observe(metric, m, n, x, g)
     lowest = highest = energy
     while hmc.n_steps < planned and not hmc.diverged:
-        for i in range(n):
-            p[i] += 0.5 * steps[i] * g[i]
-            x[i] += steps[i] * p[i]
+        kick(metric, m, n, 0.5 * step, g, p)
+        drift(metric, m, n, step, p, x)
         energy = -posterior_with_gradient(chain, m)
+        kick(metric, m, n, 0.5 * step, g, p)
         for i in range(n):
-            p[i] += 0.5 * steps[i] * g[i]
             energy += 0.5 * p[i] * p[i]
         hmc.n_steps += 1
         # The range, unlike the change from the start, is the same for the reversed path.

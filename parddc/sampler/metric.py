@@ -1,0 +1,141 @@
+"""HMC's metric for each m, as the change in the point that a unit of each momentum makes.
+
+Components are exchangeable, so they share one spread for each kind of coordinate. The head's coordinates,
+the payoff parameters and the common scale, are correlated with each other and with the locations: a feature
+whose mean is not zero acts partly as an intercept. So each of their momenta moves the whole head, and
+carries all components along by the amounts that best keep the fit.
+"""
+
+import numpy as np
+
+from parddc.core.jit import kernel
+from parddc.core.structs import Cube, Indices, Matrix, Struct, Vector, indices, zeros
+
+MOST_COUPLED = 40  # a longer head would need more draws than a warm-up has, and gets spreads alone
+_POOLING = 30  # draws' worth of weight for the moments of all m together
+_ENOUGH_DRAWS, _ENOUGH_DRAWS_A_KIND = 10, 3
+_RIDGE = 1e-9  # keeps matrices invertible, and a direction from freezing
+
+
+class Metric(Struct):
+    """Arrays are indexed by m first. A kind of coordinate is its index in a point with one component."""
+
+    kinds: Indices  # of each coordinate
+    spreads: Matrix  # by kind
+    couplings: Cube  # (coupled momentum, kind): what it moves besides its own spread
+    by_kind: Vector  # working memory
+
+    # Sums over a window of warm-up
+    moments: Cube  # by kind, of 1, x, x ** 2 and gradient ** 2
+    products: Cube  # of x x' over the coupled coordinates
+    gradient_products: Cube  # of G G', where G is the gradient summed by kind
+
+
+def new_metric(spreads: np.ndarray, head: int, most: int) -> Metric:
+    """A diagonal metric, the same for each m up to `most`."""
+    kinds, coupled = len(spreads), head if head <= MOST_COUPLED else 0
+    summed = kinds if coupled else 0
+    return Metric(
+        kinds=indices(np.r_[:head, np.tile(np.arange(head, kinds), most)]),
+        spreads=np.tile(spreads, (most + 1, 1)),
+        couplings=zeros(most + 1, coupled, kinds),
+        by_kind=zeros(kinds),
+        moments=zeros(most + 1, kinds, 4),
+        products=zeros(most + 1, coupled, coupled),
+        gradient_products=zeros(most + 1, summed, summed),
+    )
+
+
+@kernel(inline=True)
+def _sum_by_kind(metric: Metric, n: int, gradient: Vector) -> None:
+    for kind in range(len(metric.by_kind)):
+        metric.by_kind[kind] = 0.0
+    for i in range(n):
+        metric.by_kind[metric.kinds[i]] += gradient[i]
+
+
+@kernel
+def kick(metric: Metric, m: int, n: int, step: float, gradient: Vector, momentum: Vector) -> None:
+    """Add `step` times the force on each of the n momenta."""
+    _sum_by_kind(metric, n, gradient)
+    for i in range(n):
+        momentum[i] += step * metric.spreads[m, metric.kinds[i]] * gradient[i]
+    for i in range(metric.couplings.shape[1]):
+        for kind in range(len(metric.by_kind)):
+            momentum[i] += step * metric.couplings[m, i, kind] * metric.by_kind[kind]
+
+
+@kernel
+def drift(metric: Metric, m: int, n: int, step: float, momentum: Vector, point: Vector) -> None:
+    """Move the point for a time of `step`. This is the transpose of `kick`."""
+    for kind in range(len(metric.by_kind)):
+        metric.by_kind[kind] = 0.0
+        for i in range(metric.couplings.shape[1]):
+            metric.by_kind[kind] += metric.couplings[m, i, kind] * momentum[i]
+    for i in range(n):
+        kind = metric.kinds[i]
+        point[i] += step * (metric.spreads[m, kind] * momentum[i] + metric.by_kind[kind])
+
+
+@kernel
+def observe(metric: Metric, m: int, n: int, point: Vector, gradient: Vector) -> None:
+    """Add a draw of warm-up to the sums."""
+    _sum_by_kind(metric, n, gradient)
+    for i in range(n):
+        sums = metric.moments[m, metric.kinds[i]]
+        sums[0] += 1.0
+        sums[1] += point[i]
+        sums[2] += point[i] ** 2
+        sums[3] += gradient[i] ** 2
+    for i in range(metric.products.shape[1]):
+        for j in range(metric.products.shape[1]):
+            metric.products[m, i, j] += point[i] * point[j]
+    for i in range(metric.gradient_products.shape[1]):
+        for j in range(metric.gradient_products.shape[1]):
+            metric.gradient_products[m, i, j] += metric.by_kind[i] * metric.by_kind[j]
+
+
+def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.maximum(values, _RIDGE * values[-1]) ** exponent @ vectors.T
+
+
+def directions(covariance: np.ndarray, forces: np.ndarray) -> np.ndarray:
+    """Rows that the head's momenta move, from its covariance and the mean of G G'. Units should be spreads.
+
+    Regressing the head's gradient on the components' gives the shear that leaves the least force, F. The
+    head's inverse metric S then solves S F S = covariance, which is exact for a Gaussian.
+    """
+    head = len(covariance)
+    forces = forces + _RIDGE * np.diag(forces.diagonal())
+    shear = np.hstack([np.eye(head), -np.linalg.solve(forces[head:, head:], forces[head:, :head]).T])
+    root = _power(covariance, 0.5)
+    return _power(root @ _power(root @ shear @ forces @ shear.T @ root, -0.5) @ root, 0.5) @ shear
+
+
+def _pooled(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Means by m, drawn towards the mean over all m."""
+    return (sums + _POOLING * sums.sum(axis=0) / counts.sum(axis=0)) / (counts + _POOLING)
+
+
+def update(metric: Metric) -> None:
+    """End a window. A spread is (variance / mean squared gradient) ** (1 / 4), between wide and stiff."""
+    counts = metric.moments[..., :1]
+    if (draws := counts[:, 0].sum()) >= _ENOUGH_DRAWS:
+        mean, square, gradient = np.moveaxis(_pooled(metric.moments[..., 1:], counts), -1, 0)
+        variance = square - mean**2
+        usable = (variance > 1e-12 * square) & (gradient > 0) & np.isfinite(gradient)
+        metric.spreads[usable] = (variance[usable] / gradient[usable]) ** 0.25
+        metric.couplings[:] = 0
+        head, kinds = metric.couplings.shape[1:]
+        if head and usable.all() and draws >= _ENOUGH_DRAWS_A_KIND * kinds:
+            products = _pooled(metric.products, counts[:, :1])
+            forces = _pooled(metric.gradient_products, counts[:, :1])
+            for m, units in enumerate(metric.spreads):
+                covariance = products[m] - np.outer(mean[m, :head], mean[m, :head])
+                rows = directions(
+                    covariance / np.outer(units[:head], units[:head]), forces[m] * np.outer(units, units)
+                )
+                metric.couplings[m] = (rows - np.eye(head, kinds)) * units
+    for sums in (metric.moments, metric.products, metric.gradient_products):
+        sums[:] = 0
