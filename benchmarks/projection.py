@@ -31,7 +31,7 @@ _PING_PONG = """
 import sys, time, numpy
 from parddc.parallel.messages import Offer, Swap
 from parddc.parallel.mpi import MPIWorld
-world, swap = MPIWorld(), Swap(0, 0, 0, Offer(0.0, 0.0, 0, numpy.ones(int(sys.argv[1]))))
+world, swap = MPIWorld(), Swap(0, 0, 0, Offer(0.0, 0.0, 0, bytes(int(sys.argv[1]))))
 times = []
 for _ in range(500):
     began = time.perf_counter()
@@ -103,7 +103,7 @@ def _rank_0(run: RunFolder, scratch: Path, rungs: int, thin: int, pace: float, m
 def project(run: RunFolder, scratch: Path, mpiexec: str) -> dict[str, Any]:
     """From a finished tempered run. Efficiency is the share of all ranks' time that goes to sweeps."""
     state = read_checkpoint(run.path / CHECKPOINT).snapshots[0, 0]["state"]
-    command = [mpiexec, "-n", "2", sys.executable, "-c", _PING_PONG, str(len(state))]
+    command = [mpiexec, "-n", "2", sys.executable, "-c", _PING_PONG, str(state.nbytes)]
     exchange = float(subprocess.run(command, capture_output=True, check=True).stdout)
     message, measured = exchange + NETWORK_SECONDS, _sweep_seconds(run)
     results = {

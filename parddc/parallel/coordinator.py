@@ -27,7 +27,8 @@ LEG_SECONDS_A_WORKER = 0.004  # legs lengthen with many workers, which bounds ra
 LEGS_AHEAD = 4
 HELD_DRAWS_A_WORKER = 2**13
 MOST_HELD_DRAWS = 2**17
-FIRST_BALANCING_SECONDS = 1.0
+BALANCING_SECONDS, BALANCING_SWEEPS = 0.7, 50  # at least, between two looks at the replicas' costs
+BALANCING_SHARE = 0.02  # of the time, at most, for planning moves and making them
 TIME_LIMIT = "the time limit"
 
 
@@ -46,6 +47,16 @@ class Plan(NamedTuple):
     deadline: float  # on the monotonic clock
     more_draws: Callable[[], int | None]  # called when all draws are stored: a greater number goes on
     show: Callable[[Progress], None]
+
+
+class _Balanced(NamedTuple):
+    """The last look at the replicas' costs."""
+
+    time: float
+    sweep: int
+    planning: float  # seconds that it took
+    storing: float  # seconds until then
+    starting: float  # seconds until then, of the worker that took longest to take up replicas
 
 
 @dataclass
@@ -77,9 +88,8 @@ class Coordinator:
         self._owners = np.full((settings.chains, settings.rungs), -1)
         self._next_owners: np.ndarray | None = place(expected_costs(*self._owners.shape), self._workers)
         self._costs = np.zeros(self._owners.shape)
-        self._overhead = 0.0
         self._began = time.monotonic()
-        self._balance_at = FIRST_BALANCING_SECONDS
+        self._balanced = _Balanced(self._began, self.done, 0.0, 0.0, 0.0)
         self._placements = 0
 
         self.stopped_by: str | None = None
@@ -179,21 +189,23 @@ class Coordinator:
         self._number, self._granted, self._snapshots = self._number + 1, end, {}
 
     def _balance(self, reports: list[Report]) -> None:
-        """At doubling intervals, plan to move replicas if their measured costs call for it."""
+        """Plan to move replicas if their costs call for it. Costs drift, as does a shared core's speed."""
         for report in reports:
             for at, seconds in report.costs.items():
                 self._costs[at] += seconds
-        elapsed = time.monotonic() - self._began
-        if elapsed < self._balance_at or self.done - self._first < 20:
+        last, began = self._balanced, time.monotonic()
+        starting = max(report.seconds["starting"] for report in reports)
+        interval = max(BALANCING_SECONDS, (last.planning + starting - last.starting) / BALANCING_SHARE)
+        if began < last.time + interval or self.done < last.sweep + BALANCING_SWEEPS:
             return
-        spent = sum(self._recorder.seconds.values())
-        overhead = spent - self._overhead
+        storing = sum(self._recorder.seconds.values())
+        overhead = storing - last.storing
         owners = place(self._costs, self._workers, overhead)
         now, then = (greatest_load(placed, self._costs, overhead) for placed in (self._owners, owners))
         if then < WORTHWHILE * now:
             self._next_owners = owners
         self._costs[:] = 0
-        self._overhead, self._balance_at = spent, 2 * elapsed
+        self._balanced = _Balanced(began, self.done, time.monotonic() - began, storing, starting)
 
     def timing(self) -> dict[str, Any]:
         """Where the time went, in seconds."""

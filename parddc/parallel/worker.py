@@ -21,6 +21,7 @@ from parddc.sampler.settings import Settings
 from parddc.sampler.target import Target
 
 _SIGNAL_SECONDS = 0.1  # an idle worker looks for a signal this often
+_POLL_SECONDS = 0.005  # a busy one looks for messages this often, or after each sweep while it awaits a swap
 
 
 class Task(NamedTuple):
@@ -50,6 +51,7 @@ class Worker:
         self._ready: list[tuple[int, bool, Place]] = []
         self._waiting: dict[tuple[int, int, int], tuple[int, Offer]] = {}  # by chain, rung and sweep
         self._early: dict[tuple[int, int, int], Offer] = {}
+        self._polled = 0.0
         self._seconds = dict.fromkeys(("starting", "sampling", "deriving", "waiting", "coordinating"), 0.0)
 
     def run(self) -> None:
@@ -93,7 +95,8 @@ class Worker:
                 rung.replica.record(rows[rung.chain][kept // settings.thin - first - 1])
             costs[place] += perf_counter() - before
             self._offer(rung, sweep)
-            self._poll()
+            if self._waiting or perf_counter() > self._polled + _POLL_SECONDS:
+                self._poll()
         self._seconds["sampling"] += sum(costs.values())
 
         blocks = {}
@@ -162,6 +165,7 @@ class Worker:
             self._transport.send(to, message)
 
     def _poll(self) -> None:
+        self._polled = perf_counter()
         if self._signals and (reason := self._signals.received):
             self._signals = None
             self._send(0, Stop(reason))

@@ -40,7 +40,7 @@ class Offer(NamedTuple):
     loglik: float
     log_uniform: float  # the colder side's decides
     heading: int
-    state: np.ndarray
+    state: bytes  # which pickle far faster than an array
 
 
 class Rung:
@@ -91,7 +91,7 @@ class Rung:
 
     def offer(self, partner: int) -> Offer:
         log_uniform = math.log1p(-self.replica.uniform()) if partner > self.index else 0.0
-        return Offer(self.replica.loglik, log_uniform, self.heading, self.replica.state.copy())
+        return Offer(self.replica.loglik, log_uniform, self.heading, self.replica.state.tobytes())
 
     def settle(self, partner: int, mine: Offer, theirs: Offer) -> None:
         """Take the partner's state if the swap is accepted."""
@@ -105,7 +105,7 @@ class Rung:
             self.swaps_possible += possible
             self.swaps_accepted += math.exp(min(log_ratio, 0.0))
         if cold.log_uniform <= log_ratio:
-            self.replica.state[:] = theirs.state
+            self.replica.state[:] = np.frombuffer(theirs.state)
             self.heading = theirs.heading
 
     def snapshot(self) -> dict[str, np.ndarray]:
