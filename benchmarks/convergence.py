@@ -14,7 +14,7 @@ from benchmarks.chains import spread
 from parddc.examples import NAMES, write_example
 from parddc.inference.convergence import diagnostics, scalar_draws
 
-SEEDS, SHARP_SEEDS = range(1, 11), range(1, 4)
+SEEDS = range(1, 11)
 
 
 def timed_run(specification: Path, folder: Path, *flags: str, **options: Any) -> float:
@@ -84,6 +84,6 @@ def measure_sharp() -> dict[str, Any]:
     """Without the summary."""
     results = {}
     for name in ("bus", "illness"):
-        default, continued = zip(*(_sharp_runs(name, seed) for seed in SHARP_SEEDS), strict=True)
+        default, continued = zip(*(_sharp_runs(name, seed) for seed in SEEDS), strict=True)
         results[name] = {"default": _over_seeds(default), "until converged": _over_seeds(continued)}
     return results

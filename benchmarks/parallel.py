@@ -21,7 +21,7 @@ from parddc.io.folder import RunFolder
 
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
 STORING = ("gathering", "storing", "checkpoints")
-REPEATS = 3
+REPEATS = 7
 LAYOUTS = {
     "independent chains": {"chains": 4, "rungs": 1, "warmup": 500, "draws": 3000},
     "one ladder": {"chains": 1, "rungs": 8, "warmup": 400, "draws": 1400},
@@ -74,6 +74,8 @@ def _two_against_one(pairs: list[tuple[Timed, Timed]]) -> dict[str, Any]:
         "set_up_seconds": spread([timing["set_up"] for timing in timings]),
         # Above 1 if a core is slower while the other is busy, which no scheduling can help.
         "work_on_two_over_one": spread([_work(two.timing) / _work(one.timing) for one, two in pairs]),
+        # What the ratio would be if it were not, from the share of each job's time that goes to that work.
+        "speed_up_at_equal_core_speed": spread([_busy(two.timing) / _busy(one.timing) for one, two in pairs]),
         "storing_share": spread([sum(t[part] for part in STORING) / t["elapsed"] for t in timings]),
         "shares_by_rank": [
             {name: value / last["elapsed"] for name, value in worker.items() if name != "sent"}
@@ -91,6 +93,10 @@ def _two_against_one(pairs: list[tuple[Timed, Timed]]) -> dict[str, Any]:
 
 def _work(timing: dict[str, Any]) -> float:
     return sum(worker["sampling"] + worker["deriving"] for worker in timing["workers"])
+
+
+def _busy(timing: dict[str, Any]) -> float:
+    return _work(timing) / timing["elapsed"]
 
 
 def _memory(folder: Path, draws: int) -> dict[str, Any]:

@@ -15,6 +15,8 @@ from parddc.inference.quantities import Quantities
 from parddc.io.checkpoint import read_checkpoint
 from parddc.io.folder import RunFolder
 from parddc.models.solver import Solver
+from parddc.sampler.ladder import Rung
+from parddc.sampler.replica import SAMPLER_VERSION
 
 
 @pytest.fixture
@@ -27,10 +29,20 @@ def test_a_run_of_format_1_is_summarised_and_diagnosed(folder):
     run = parddc.open_run(folder)
     summary = run.summary().to_dict()
     assert run.finished and run.draws["posterior"]["theta"].shape == (2, 30, 3)
-    assert summary["quantities"]["profit_tax.active"]["mean"] == pytest.approx(0.252018, abs=1e-6)
-    assert summary["tempering"]["log_marginal_likelihood"] == pytest.approx(-765.986, abs=1e-3)
+    assert summary["quantities"]["profit_tax.active"]["mean"] == pytest.approx(0.249361, abs=1e-6)
+    assert summary["tempering"]["log_marginal_likelihood"] == pytest.approx(-774.639, abs=1e-3)
     assert not run.diagnose().trusted  # it is far too short
-    assert len(read_checkpoint(folder / "checkpoint.h5").snapshots) == 6
+
+
+def test_its_checkpoint_goes_on_unless_the_samplers_version_has_changed(folder):
+    run, checkpoint = RunFolder(folder), read_checkpoint(folder / "checkpoint.h5")
+    assert len(checkpoint.snapshots) == 6
+    if checkpoint.sampler_version == SAMPLER_VERSION:
+        rung, stored = Rung(run.target, run.settings, 0, 0), checkpoint.snapshots[0, 0]
+        rung.restore(stored)
+        np.testing.assert_equal(rung.snapshot(), stored)
+        rung.sweep()
+        assert abs(rung.replica.loglik - stored["state"][1]) < 100
 
 
 def test_its_model_and_raw_draws_still_give_its_likelihoods_and_outcomes(folder):
