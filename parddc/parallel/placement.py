@@ -9,10 +9,10 @@ _MOST_TRADED = 256  # replicas; with more, trading takes long and gains little
 
 
 def expected_costs(chains: int, rungs: int) -> np.ndarray:
-    """(chain, rung): the cold rung also derives quantities, and the prior's is one draw and one solve."""
+    """(chain, rung): colder rungs take more leapfrog steps, and the prior's is one draw and one solve."""
     costs = np.ones((chains, rungs))
     if rungs > 1:
-        costs[:, 0], costs[:, -1] = 1.05, 0.1
+        costs[:, :-1], costs[:, -1] = np.linspace(1.2, 0.8, rungs - 1), 0.1
     return costs
 
 
