@@ -15,6 +15,7 @@ from benchmarks.baselines.dense_numpy import DenseNumpy
 from benchmarks.baselines.jax_posterior import JaxPosterior
 from benchmarks.cases import target
 from benchmarks.chains import spread
+from benchmarks.stages import shares
 from parddc.core.jit import kernel
 from parddc.core.structs import Matrix
 from parddc.models.compiled import new_likelihood
@@ -145,6 +146,7 @@ def _compare(posterior: Target) -> dict[str, Any]:
         "emax_passes": passes,
         "microseconds": {name: spread(values) for name, values in times.items()},
         "over_emax": spread(alone / times["emax"]),
+        "shares": shares(replica, passes),
         **{name: spread(times[name] / times["parddc"]) for name in ("numpy", "jax")},
         **{
             f"{name}_unmerged": spread(times[name] / times["parddc without merging states"])

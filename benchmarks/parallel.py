@@ -22,6 +22,7 @@ from parddc.io.folder import RunFolder
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
 STORING = ("gathering", "storing", "checkpoints")
 REPEATS = 7
+MANY_RANKS = 64  # which need 16 GB
 LAYOUTS = {
     "independent chains": {"chains": 4, "rungs": 1, "warmup": 500, "draws": 3000},
     "one ladder": {"chains": 1, "rungs": 8, "warmup": 400, "draws": 1400},
@@ -109,6 +110,21 @@ def _memory(folder: Path, draws: int) -> dict[str, Any]:
     }
 
 
+def _many_ranks(spec: Path, length: float) -> dict[str, Any]:
+    """Eight ladders of eight rungs, on far more ranks than cores. Only draws and memory mean much."""
+    settings = {"chains": 8, "rungs": 8, "warmup": round(200 * length), "draws": round(500 * length)}
+    two, many = (_run(spec, ranks, **settings) for ranks in (2, MANY_RANKS))
+    np.testing.assert_equal(two.folder.block(), many.folder.block())
+    return {
+        "ranks": MANY_RANKS,
+        "settings": settings,
+        "rank_0_megabytes": {"on two": two.megabytes[0], "on many": many.megabytes[0]},
+        "other_megabytes": spread(many.megabytes[1:]),
+        "storing_share": sum(many.timing[part] for part in STORING) / many.timing["elapsed"],
+        "coordinating_share": many.timing["workers"][0]["coordinating"] / many.timing["elapsed"],
+    }
+
+
 def measure(length: float = 1.0) -> dict[str, Any]:
     """All figures, on the illness example. `length` multiplies the runs, and below 1 each is done once."""
     with tempfile.TemporaryDirectory() as name:
@@ -123,6 +139,7 @@ def measure(length: float = 1.0) -> dict[str, Any]:
             ]
             results[layout] = {"settings": settings} | _two_against_one(pairs)
         results["ten times the draws"] = _memory(folder, round(5000 * length))
+        results["many ranks"] = _many_ranks(spec, length)
         results["projection to 1,000 ranks"] = project(pairs[-1][1].folder, folder, MPIEXEC)
     return results
 
