@@ -89,13 +89,14 @@ def _chain(target: Target, prior: Density, stream: Stream) -> tuple[Chain, np.nd
 
 def _hamiltonian(target: Target, chain: Chain) -> hmc.Hamiltonian:
     rows, spreads = len(chain.prior.constants), np.sqrt(_prior_moments(target)[1])
+    stretch = min(max(len(target.free) / 6, 1.0), 2.0)  # only many parameters repay longer paths
     return hmc.Hamiltonian(
         chain=chain,
         log_step_sizes=np.full(rows, math.log(0.1)),
         updates=zeros(rows),
         metric=new_metric(spreads, chain.prior.head, rows - 1),
-        length=2.0,
-        most_steps=16,
+        length=2.0 * stretch,
+        most_steps=round(16 * stretch),
         target=0.7,
         softening=3.0,
         jitter=1.5,

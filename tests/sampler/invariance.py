@@ -27,11 +27,11 @@ LIMIT = 4.5
 _POOL = 40_000  # prior draws from which tempered replicas are resampled
 
 
-def small_target(choices=3, *, horizon=None, unknown=False, visits=5):
-    """Four states, two free parameters, two-mode priors, and `visits` observed choices in each state."""
+def small_target(choices=3, *, horizon=None, unknown=False, visits=5, more=0):
+    """Four states, 2 + `more` free parameters, two-mode priors, and `visits` choices seen in each state."""
     generator = np.random.default_rng(choices)
     transitions = generator.dirichlet(np.full(4, 0.7), size=(choices, 4))
-    features = generator.normal(size=(4, choices, 3))
+    features = generator.normal(size=(4, choices, 3 + more))
     available = np.ones((4, choices), dtype=bool)
     if choices > 2:
         available[0, 0] = available[1, 2] = False
@@ -46,9 +46,10 @@ def small_target(choices=3, *, horizon=None, unknown=False, visits=5):
         m_rate=0.3,
         m_power=1.0,
         max_components=4,
-        parameters={"theta1": [[1, 0.3, 0.6]], "theta2": [[0.5, -0.5, 0.4], [0.5, 0.4, 0.3]]},
+        parameters={"theta1": [[1, 0.3, 0.6]], "theta2": [[0.5, -0.5, 0.4], [0.5, 0.4, 0.3]]}
+        | {f"theta{3 + i}": [[1, 0, 0.2]] for i in range(more)},
     )
-    ccp = Solver(model).solve_many(Draws.of([0.7, 0.3, 0.0], None, choices)).ccp[0]
+    ccp = Solver(model).solve_many(Draws.of([0.7, 0.3, 0.0] + [0.0] * more, None, choices)).ccp[0]
     return Target(model, visits * ccp, prior, {"theta0": 0.7})
 
 

@@ -4,6 +4,7 @@ from functools import partial
 
 import pytest
 
+from parddc.sampler.matching import MOST_MATCHED
 from parddc.sampler.moves.components import WAYS
 from parddc.sampler.sweep import MOVES
 from tests.sampler.invariance import drift, failures, small_target, tuned
@@ -58,8 +59,13 @@ def test_renewing_unknown_transitions_keeps_the_posterior(visits, trials):
 @pytest.mark.parametrize("trials", TRIALS)
 @pytest.mark.parametrize(
     ("model", "settings"),
-    [({"unknown": True}, {}), ({"horizon": 3, "visits": 2}, {}), ({}, {"components": 2})],
-    ids=["unknown transitions", "finite horizon", "fixed m"],
+    [
+        ({"unknown": True}, {}),
+        ({"horizon": 3, "visits": 2}, {}),
+        ({}, {"components": 2}),
+        ({"more": MOST_MATCHED}, {}),
+    ],
+    ids=["unknown transitions", "finite horizon", "fixed m", "many parameters"],
 )
 def test_whole_sweeps_keep_the_posterior(model, settings, trials):
     target = small_target(**model)
