@@ -13,7 +13,7 @@ from parddc.sampler.moves import MOVES
 from parddc.sampler.schedule import EMULATED, PLAIN
 from parddc.sampler.settings import Settings
 from parddc.sampler.survey.notes import POINT, SIZE, Notebook
-from parddc.sampler.survey.pooling import first_stride, pooling_sweeps
+from parddc.sampler.survey.pooling import pooling_sweeps, strides
 from parddc.sampler.survey.search import Searcher
 from parddc.sampler.sweep import Sweep, advance, draw_from_prior, record
 from parddc.sampler.target import Target
@@ -45,8 +45,6 @@ class Replica:
             warmup=settings.warmup,
             first_power=min(1.0, 10 / max(target.counts.sum(), 1.0)),
             annealing=settings.warmup // 8 if settings.rungs == 1 else 0,  # swaps need the stated powers
-            stride=first_stride(context),
-            strides_end=min(pooling_sweeps(settings), default=0),
             schedule=schedule,
             observers=[tuner.observe for tuner in context.tuners.values() if tuner.observe],
         )
@@ -68,6 +66,7 @@ class Replica:
         regime, repeats = int(shared.get("regime", PLAIN)), int(shared.get("repeats", 1))
         sweep.rounds, sweep.restarts_end = int(shared.get("rounds", 1)), int(shared.get("restarts_end", 0))
         sweep.searching = "searching" in shared
+        sweep.stride, sweep.strides_end = strides(self.context, shared)
         if sweep.restarts_end or sweep.searching:
             sweep.search = self.context[Searcher].take_turn
         efforts = shared.get("efforts", np.ones(len(chain.log_efforts)))

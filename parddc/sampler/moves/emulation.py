@@ -14,7 +14,7 @@ from parddc.jit.vectors import assign
 from parddc.sampler.chain import accept, begin, passes
 from parddc.sampler.context import Context, Shared, part
 from parddc.sampler.moves.move import Move
-from parddc.sampler.schedule import Schedule, attempt
+from parddc.sampler.schedule import EMULATED, Schedule, attempt
 from parddc.sampler.survey.emulator import emulate, new_emulator, set_nodes
 from parddc.sampler.variates import uniform
 
@@ -58,7 +58,7 @@ class EmulationMove(Move):
         super().__init__(context)
         self._context, self._emulator = context, new_emulator(context)
         self._stretch = Stretch(schedule=context.schedule, before=zeros(len(context.chain.point)))
-        self.step = partial(move, self._stretch)
+        self.step, self._turns = partial(move, self._stretch), 0
 
     def take(self, shared: Shared) -> None:
         if shared:
@@ -66,11 +66,12 @@ class EmulationMove(Move):
         if fields := part(shared, "emulator"):
             set_nodes(self._emulator, fields)
             moves = [tuner for tuner in self._context.tuners.values() if isinstance(tuner, Move)]
-            tries = [shared["repeats"].item() * each.emulated_tries for each in moves]
+            self._turns, longer = map(int, shared.get("stretches", (self.tries[EMULATED], 1)))
+            tries = [int(shared["repeats"]) * longer * each.emulated_tries for each in moves]
             self._stretch.moves = indices(np.repeat(range(len(moves)), tries))
 
     def turns(self, regime: int, repeats: int) -> int:
-        return self.tries[regime]
+        return self._turns * (regime == EMULATED)
 
     def chances(self, efforts: np.ndarray) -> np.ndarray:
         return np.ones_like(efforts)

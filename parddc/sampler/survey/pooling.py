@@ -2,7 +2,8 @@
 
     a quarter of warm-up    If components are seldom born (with m held, redrawn), the posterior is sharp and
                             the survey begins. So it does if a nonlinear parameter is free, which may have
-                            several modes however freely components move. Otherwise the run stays PLAIN.
+                            several modes however freely components move. Otherwise the run stays PLAIN,
+                            but on a large model it takes notes, in case an emulator can save the solves.
     up to a half            EXPLORING: each chain restarts several times, to find the modes.
     each eighth after that  An atlas is fitted to all draws so far (CHARTED), and an emulator if one fits
                             (EMULATED). Chains that lag far behind move to where the others are.
@@ -17,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from parddc.sampler.context import Context, Shared
-from parddc.sampler.schedule import ANNEALED, CHARTED, EMULATED, EXPLORING, RUNGS, efforts
+from parddc.sampler.schedule import ANNEALED, CHARTED, EMULATED, EXPLORING, PLAIN, RUNGS, efforts
 from parddc.sampler.settings import Settings
 from parddc.sampler.survey import rugged
 from parddc.sampler.survey.atlas import SharedAtlas
@@ -30,12 +31,12 @@ from parddc.sampler.target import Target
 LEAST_WARMUP = 400  # sweeps; fewer give too few draws to chart
 _EIGHTHS = (2, 4, 5, 6, 7)
 _SELDOM = {"jump": 0.05, "redraw": 0.1}  # acceptance rates
-_SIZES, _SOLVING = (
-    (20_000, 500_000),
-    10,
-)  # cells times choices, and how many times an infinite horizon's count
-_ROUNDS, _EMULATED_ROUNDS = (4, 2, 1), (4, 4, 2)  # in a sweep, for a small, a large and a huge model
+_SIZES = 20_000, 500_000  # cells times choices, from which on a model is large, and huge
+_SOLVING, _HUGE = 10, 2  # the cells of an infinite horizon count ten times
+_ROUNDS, _EMULATED_ROUNDS = (4, 2, 1), (4, 4, 1)  # in a sweep, for a small, a large and a huge model
 _STRIDES = (1, 4, 8)  # sweeps for each round before the survey, which needs only to see that it is wanted
+_STRETCHES = ((4, 1), (4, 2), (2, 8))  # under the emulator: how many in a round, and how much longer each
+_FEW_NOTES = {PLAIN: 330, EMULATED: 250}  # of all chains in a window, where each is dear
 _NOTES = 2000  # of all chains, in a window
 _FORGETTING = 0.3  # of a window's weight, at each later one
 _COST_OF_A_COMPONENT = 6.0  # about what the prior takes from the log evidence, to compare fits across m
@@ -57,9 +58,15 @@ def _size(context: Context) -> int:
     return int(np.searchsorted(_SIZES, len(problem.values) * (_SOLVING if len(problem.relative) else 1)))
 
 
-def first_stride(context: Context) -> int:
-    """Until the first pooling, only one in so many sweeps moves the chain."""
+def _first_stride(context: Context) -> int:
     return _STRIDES[_size(context)] if context.settings.rungs == 1 else 1
+
+
+def strides(context: Context, shared: Shared) -> tuple[int, int]:
+    """Only one in so many sweeps moves the chain, until this sweep."""
+    if shared:
+        return int(shared.get("stride", 1)), context.settings.warmup
+    return _first_stride(context), min(pooling_sweeps(context.settings), default=0)
 
 
 def for_replicas(shared: Shared) -> dict[str, np.ndarray]:
@@ -99,10 +106,13 @@ def _window(context: Context, regime: int, sweep: int) -> dict[str, np.ndarray]:
     """The regime from `sweep` on, and how many notes each chain is to take in it."""
     settings = context.settings
     end = next((later for later in pooling_sweeps(settings) if later > sweep), sweep)
-    rounds = (_EMULATED_ROUNDS if regime == EMULATED else _ROUNDS)[_size(context)]
+    rounds, stride = (_EMULATED_ROUNDS if regime == EMULATED else _ROUNDS)[_size(context)], 1
+    if regime == PLAIN or (regime == EMULATED and _size(context) == _HUGE):
+        spare = settings.chains * (end - sweep or settings.warmup // 8) // _FEW_NOTES[regime]
+        rounds, stride = 1, min(max(spare, 1), _first_stride(context))
     restarting = regime == EXPLORING and settings.rungs == 1
-    draws = (end - sweep) * rounds * (KEPT / RESTART if restarting else 1)
-    plan = {"regime": regime, "rounds": rounds, "restarts_end": end * restarting}
+    draws = (end - sweep) * rounds / stride * (KEPT / RESTART if restarting else 1)
+    plan = {"regime": regime, "rounds": rounds, "stride": stride, "restarts_end": end * restarting}
     notes = note_taking(settings.chains, draws, _NOTES)
     return {name: np.array(value) for name, value in (plan | {"notes": notes}).items()}
 
@@ -128,7 +138,10 @@ def learn(
     if sweep == sweeps[0]:
         move = "redraw" if settings.components or target.prior.max_components == 1 else "jump"
         sharp = _rate(snapshots, move) < _SELDOM[move] or target.bounded
-        return _window(Context(target, settings, ()), EXPLORING, sweep) if sharp else {}
+        context = Context(target, settings, ())
+        if sharp:
+            return _window(context, EXPLORING, sweep)
+        return _window(context, PLAIN, sweep) if _size(context) and target.observations.pooled else {}
     if not shared:
         return shared
     by_chain = [each["notes.rows"][: int(each["notes.counts"][2])] for each in snapshots]
@@ -169,6 +182,9 @@ def learn(
         found["unfit"], emulator = np.array(True), {}
     else:
         emulator = fit_emulator(context, sizes, points)
+    if shared["regime"] == PLAIN and not emulator:
+        return {}
     found |= {f"emulator.{name}": array for name, array in emulator.items()}
+    found["stretches"] = np.array(_STRETCHES[_size(context)])
     regime = ANNEALED if charts and not coming and _rate(snapshots, "leap") < _LEAST_LEAPS else CHARTED
     return found | _window(context, EMULATED if emulator else regime, sweep)
