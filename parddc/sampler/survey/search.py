@@ -34,6 +34,8 @@ class Search(Struct):
     units: Vector  # the prior's spread of each coordinate
     log_volumes: Vector  # by m: what a height adds to the log posterior
     inverse: Matrix  # of the Hessian
+    known: Matrix  # the same at the last mode that stood, which most of the next climb can reuse
+    sources: Vector  # by coordinate of the proposal: its place in the chain's point, or -1 if it is new
     here: Vector
     slope: Vector
     step: Vector
@@ -66,17 +68,29 @@ def _update(search: Search, n: int) -> None:
 
 
 @kernel
+def _first_guess(search: Search, n: int) -> None:
+    """Of the inverse Hessian. A new coordinate gets a tenth of the prior's spread."""
+    fill(search.step, 0.0)
+    fill(search.bent, 0.0)
+    for i in range(len(search.inverse)):
+        fill(search.inverse[i], 0.0)
+    for i in range(n):
+        row = int(search.sources[i])
+        for j in range(n if row >= 0 else 0):
+            if search.sources[j] >= 0:
+                search.inverse[i, j] = search.known[row, int(search.sources[j])]
+        if not search.inverse[i, i] > 0.0:
+            search.inverse[i, i] = 0.01 * search.units[i] ** 2
+
+
+@kernel
 def climb(search: Search, m: int, goal: float) -> float:
     """Take the proposal uphill, for as long as it may reach `goal`. Return its height."""
     chain, here, slope, step = search.chain, search.here, search.slope, search.step
     n, height = chain.prior.head + m * chain.prior.size, _height(search, m)
     if not height > -math.inf:
         return -math.inf
-    fill(step, 0.0)
-    fill(search.bent, 0.0)
-    for i in range(n):
-        fill(search.inverse[i], 0.0)
-        search.inverse[i, i] = 0.01 * search.units[i] ** 2
+    _first_guess(search, n)
     earlier = height
     for count in range(1, _MOST_STEPS + 1):
         assign(here, 1.0, chain.proposal)
@@ -103,7 +117,7 @@ def climb(search: Search, m: int, goal: float) -> float:
         add(search.change, -1.0, chain.gradient)
         _update(search, n)
         if count % _PATIENCE == 0:
-            if count > n and height - earlier < max(0.02, 0.05 * (goal - height)):
+            if 4 * count > n and height - earlier < max(0.02, 0.05 * (goal - height)):
                 break
             earlier = height
     return height
@@ -142,8 +156,12 @@ def hop(search: Search) -> bool:
     chain, prior, stream, m = search.chain, search.chain.prior, search.chain.stream, search.chain.m
     begin(chain)
     goal, y = search.progress[_HEIGHT] + _TEMPERATURE * log_uniform(stream), chain.proposal
+    sources = search.sources
+    fill(sources, -1.0)
     if search.progress[_HEIGHT] > -math.inf:
         way = uniform(stream)
+        for i in range(prior.head + m * prior.size if way >= 0.15 else 0):
+            sources[i] = i
         if way < 0.15:  # blur all components, and let them sharpen again
             for k in range(m):
                 at = prior.head + k * prior.size
@@ -153,8 +171,11 @@ def hop(search: Search) -> bool:
         else:
             drops = 1 + (way > 0.9) if way > 0.4 or search.fixed_m or m + 1 == len(prior.constants) else 0
             for _ in range(min(drops, m - 1)):
-                exchange(prior, y, int(uniform(stream) * m), m - 1)
-                m -= 1
+                k, m = int(uniform(stream) * m), m - 1
+                exchange(prior, y, k, m)
+                exchange(prior, sources, k, m)
+                for i in range(prior.size):
+                    sources[prior.head + m * prior.size + i] = -1.0
             if search.fixed_m or not 0.4 < way < 0.5:
                 while m < min(chain.m + (drops == 0), len(prior.constants) - 1):
                     m += 1
@@ -163,6 +184,8 @@ def hop(search: Search) -> bool:
     if height > goal:
         search.progress[_HEIGHT] = height
         accept(chain, m, chain.proposal_loglik)
+        for i in range(len(sources)):
+            assign(search.known[i], 1.0, search.inverse[i])
     return height > goal
 
 
@@ -199,10 +222,22 @@ class Searcher(Tuner):
             chain=context.chain,
             fixed_m=context.settings.components or 0,
             inverse=zeros(size, size),
-            **{name: zeros(size) for name in ("here", "slope", "step", "change", "bent")},
+            known=zeros(size, size),
+            **{name: zeros(size) for name in ("sources", "here", "slope", "step", "change", "bent")},
             **self.tuning,
         )
         self.take_turn = partial(take_turn, self.search)
 
     def take(self, shared: Shared) -> None:
         self.search.progress[_HEIGHT] = -math.inf
+        self.search.known[:] = 0
+
+    def save(self) -> dict[str, np.ndarray]:
+        n = np.count_nonzero(self.search.known.diagonal())
+        return self.tuning | {"known": self.search.known[:n, :n].ravel()}
+
+    def restore(self, saved: Shared) -> None:
+        super().restore(saved)
+        n = math.isqrt(len(saved["known"]))
+        self.search.known[:] = 0
+        self.search.known[:n, :n] = saved["known"].reshape(n, n)
