@@ -132,16 +132,16 @@ def _rank_0(run: RunFolder, scratch: Path, chains: int, rungs: int, pace: float,
     with RunWriter(tempfile.mkdtemp(dir=scratch)) as writer:
         like = {name: np.empty((chains, 0, *part.shape[2:]), part.dtype) for name, part in stored.items()}
         writer.create(run.target, run.data, run.estimands, like)
-        recorder, legs = Recorder(writer, settings, None), 8
+        recorder, legs = Recorder(writer, settings, None), 4
         assert recorder.takes_packed
-        began, working = time.perf_counter(), time.process_time()
-        for _ in range(legs):
-            recorder.gather(list(map(pickle.loads, sent)), MOST_HELD_DRAWS)
-        recorder.flush()
-        spent, working = (
-            (now - then) / legs
-            for now, then in ((time.perf_counter(), began), (time.process_time(), working))
-        )
+        rounds = []
+        for _ in range(4):
+            began = np.array([time.perf_counter(), time.process_time()])
+            for _ in range(legs):
+                recorder.gather(list(map(pickle.loads, sent)), MOST_HELD_DRAWS)
+            recorder.flush()
+            rounds.append(([time.perf_counter(), time.process_time()] - began) / legs)
+        spent, working = np.median(rounds[1:], axis=0)  # the first also takes its memory from the system
         receiving = 2 * RANKS * message + sum(map(len, sent)) / NETWORK_RATE
         everyone = {(chain, rung): snapshots[0, rung] for chain in range(chains) for rung in range(rungs)}
         recorder.save(settings.warmup + 1, [Report(0, 0, 0.0, {}, {}, {}, everyone, [], {}, {})], {})
@@ -149,6 +149,7 @@ def _rank_0(run: RunFolder, scratch: Path, chains: int, rungs: int, pace: float,
     saving = recorder.seconds["checkpoints"]
     return {
         "rank_0_seconds_a_sweep": (spent + receiving) / draws,
+        "the_same_at_first": (rounds[0][0] + receiving) / draws,
         "of_which_cpu": (working + receiving) / draws,
         "packing_seconds_a_draw": packing / chains / draws,
         "checkpoint_share": saving / checkpoint_interval(saving),

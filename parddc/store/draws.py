@@ -170,7 +170,7 @@ class StoreWriter:
                 sums = zip(*(part.checksums for part in parts), strict=True)
                 for (key, array), own, checksums in zip(arrays.items(), blocks, sums, strict=True):
                     frame = chunks.join(own, array.dtype.itemsize, _chain_bytes(array))
-                    writes.append(threads.submit(write_atomically, array.file(index), *frame))
+                    writes.append(threads.submit(write_atomically, array.file(index), *frame, cached=False))
                     self._checksums[key].append([stop, sum(checksums)])
         for write in writes:
             write.result()

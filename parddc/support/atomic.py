@@ -2,10 +2,11 @@
 
 import io
 import json
+import mmap
 import os
 import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ import h5py
 import numpy as np
 
 PARTIAL = ".partial"  # Zarr's suffix for a file that is being written, and so ours too
+_SECTOR, _BUFFER_BYTES = 4096, 2**21
+_BUFFERS: list[mmap.mmap] = []  # aligned, and kept since fresh pages are dear
 
 
 def is_partial(path: Path) -> bool:
@@ -21,12 +24,44 @@ def is_partial(path: Path) -> bool:
     return bool(path.suffix == PARTIAL and re.search(r"\.[0-9a-f]{32}$", path.stem))
 
 
-def write_atomically(path: Path, *content: bytes | memoryview, durable: bool = True) -> None:
+def _written_directly(path: Path, content: Sequence[bytes | memoryview]) -> bool:
+    """Try to write past the page cache, whose filling would be most of the work of a large job's rank 0."""
+    if not hasattr(os, "O_DIRECT"):
+        return False
+    try:
+        buffer = _BUFFERS.pop()
+    except IndexError:
+        buffer = mmap.mmap(-1, _BUFFER_BYTES, flags=mmap.MAP_PRIVATE)
+    try:
+        with open(os.open(path, os.O_WRONLY | os.O_DIRECT), "wb", buffering=0) as file:
+            buffer.seek(0)
+            size = 0
+            for part in content:
+                while len(part) > (room := _BUFFER_BYTES - buffer.tell()):
+                    buffer.write(part[:room])
+                    size += file.write(buffer)
+                    buffer.seek(0)
+                    part = memoryview(part)[room:]
+                buffer.write(part)
+            size += file.write(memoryview(buffer)[: buffer.tell() + -buffer.tell() % _SECTOR])
+            wanted = sum(map(len, content))
+            file.truncate(wanted)
+        return size == wanted + -wanted % _SECTOR
+    except OSError:  # not every file system can, and any other fault will come again
+        return False
+    finally:
+        _BUFFERS.append(buffer)
+
+
+def write_atomically(
+    path: Path, *content: bytes | memoryview, durable: bool = True, cached: bool = True
+) -> None:
     """Replace `path` in one step. A durable file has reached the disk by then."""
     temporary = path.with_name(f"{path.name}.{uuid.uuid4().hex}{PARTIAL}")
     try:
         with temporary.open("wb", buffering=2**18) as file:
-            file.writelines(content)
+            if cached or not _written_directly(temporary, content):
+                file.writelines(content)
             if durable:
                 file.flush()
                 os.fsync(file.fileno())
