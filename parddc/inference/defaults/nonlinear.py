@@ -54,11 +54,12 @@ def at_logit_values(restrictions: Restrictions, observed: Observed) -> tuple[Mod
     assert profile
     points = [profile.at(i, x) for i in profile.indices for x in profile.span(i, 0.95)] + profile.solutions()
     spreads = np.max([np.abs(point.theta - profile.best.theta) for point in points], axis=0) / reach(0.95)
+    doubts = profile.doubts()
     for index in profile.indices:
-        margin = _MARGIN * (own[index].high - own[index].low) * (index in profile.doubts())
+        margin = _MARGIN * (own[index].high - own[index].low) * (index in doubts)
         theta[index] = np.clip(theta[index], own[index].low + margin, own[index].high - margin)
     notes = [
         Caution(f"{doubt[0].lower()}{doubt[1:]} Its posterior then owes much to its prior and its bounds.")
-        for doubt in profile.doubts().values()
+        for doubt in doubts.values()
     ]
     return model_at(model, theta), spreads, list(notes)
