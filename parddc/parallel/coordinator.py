@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from parddc.parallel.forecast import Forecast
 from parddc.parallel.messages import Leg, Report, Stop
 from parddc.parallel.placement import WORTHWHILE, expected_costs, greatest_load, place
 from parddc.parallel.recorder import Recorder
@@ -21,7 +22,7 @@ from parddc.parallel.world import End, Transport
 from parddc.sampler.context import Shared
 from parddc.sampler.ladder import Rung, draws_by, tuned_temperatures
 from parddc.sampler.settings import Settings
-from parddc.sampler.survey.pooling import for_replicas, learn, pooling_sweeps
+from parddc.sampler.survey.pooling import announcement, for_replicas, learn, pooling_sweeps
 from parddc.sampler.target import Target
 from parddc.sampler.temperatures import tuning_sweeps
 from parddc.store.checkpoint import Checkpoint
@@ -99,6 +100,7 @@ class Coordinator:
         self._by_chain = [self.done] * settings.chains
         self._recent: deque[tuple[int, float]] = deque(maxlen=20)  # sweeps and seconds of the last legs
         self._latest: list[Report] = []
+        self._forecast = Forecast(assignment.target, settings, self._shared)
 
         self._owners = np.full((settings.chains, settings.rungs), -1)
         self._next_owners: np.ndarray | None = place(expected_costs(*self._owners.shape), self._workers)
@@ -138,15 +140,13 @@ class Coordinator:
         self._latest = [report._replace(blocks={}, packed={}, snapshots={}) for report in reports]
         if leg.end > leg.start:
             self._recent.append((leg.end - leg.start, max(report.elapsed for report in reports)))
+            self._forecast.observe(leg.start, leg.end, self._recent[-1][1])
         self._recorder.gather(reports, self._most_held)
         if pending.save:
             self._recorder.save(leg.end, reports, self._shared)
         if pending.holds:
             self._snapshots = {at: state for report in reports for at, state in report.snapshots.items()}
         self._balance(reports)
-        rounds = int(self._shared.get("rounds", 1)) if self.done <= self._settings.warmup else 1
-        to_do = self._goal - self.done + (rounds - 1) * (self._settings.warmup - self.done)
-        left = to_do / rounds * self._pace(len(self._recent)) if len(self._recent) > 3 else None
         self._assignment.show(
             Progress(
                 self._by_chain,
@@ -154,7 +154,7 @@ class Coordinator:
                 self._settings.thin,
                 self._goal,
                 self._recorder.inherited,
-                left,
+                self._forecast.seconds_left(self.done, self._goal),
             )
         )
 
@@ -166,9 +166,9 @@ class Coordinator:
             for worker in range(self._transport.size):
                 self._transport.send(worker, End())
 
-    def _pace(self, legs: int = 2) -> float:
-        """Seconds a sweep, over the last legs."""
-        sweeps, seconds = map(sum, zip(*list(self._recent)[-legs:], strict=True))
+    def _pace(self) -> float:
+        """Seconds a sweep, over the last two legs."""
+        sweeps, seconds = map(sum, zip(*list(self._recent)[-2:], strict=True))
         return max(seconds / sweeps, 1e-7)
 
     def _grant(self) -> None:
@@ -218,13 +218,11 @@ class Coordinator:
             cold = [self._snapshots[chain, 0] for chain in range(self._settings.chains)]
             self._shared = learn(self._assignment.target, self._settings, start, self._shared, cold)
             learnt = for_replicas(self._shared)
+            self._forecast.begin_stage(self._shared)
             if self._shared:
                 self._recent.clear()  # sweeps may cost much more from here on
             if self._shared and start == self._poolings[0]:
-                logging.getLogger("parddc").info(
-                    "The posterior %s, so warm-up will survey it. That takes longer.",
-                    "may have several modes" if self._assignment.target.bounded else "is sharp",
-                )
+                logging.getLogger("parddc").info(announcement(self._assignment.target, self._shared))
                 # Its moves are compiled here, so that other ranks find them in the cache.
                 Rung(self._assignment.target, self._settings, 0, 0).take(learnt)
         if self._next_owners is not None:

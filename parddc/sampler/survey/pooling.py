@@ -74,6 +74,14 @@ def for_replicas(shared: Shared) -> dict[str, np.ndarray]:
     return {name: array for name, array in shared.items() if not name.startswith("history.")}
 
 
+def announcement(target: Target, shared: Shared) -> str:
+    """What to tell the user when the first pooling begins a survey."""
+    if shared["regime"] == PLAIN:
+        return "The model is large, so warm-up will try to emulate its likelihood."
+    kind = "may have several modes" if target.bounded else "is sharp"
+    return f"The posterior {kind}, so warm-up will survey it. That takes longer."
+
+
 def describe(shared: Shared) -> dict[str, Any]:
     """What a run folder records of a survey."""
     shortfalls, is_rugged = shared.get("shortfalls", np.empty(0)), "rugged" in shared
