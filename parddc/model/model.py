@@ -17,31 +17,24 @@ from numpy.typing import ArrayLike
 
 from parddc.errors import InputError
 from parddc.model import labels
+from parddc.model.cell_arrays import CellArrays
 from parddc.model.continuous_states import checked_states, grid_arguments, grid_states, observed_points
 from parddc.model.expressions import Expression
 from parddc.model.hidden_types import HiddenTypes
 from parddc.model.limits import check_horizon, check_size
 from parddc.model.nonlinear import names_of, placed_last, separated, without
 from parddc.model.possible import (
-    check_moves,
     checked_possible,
-    one_choice_elsewhere,
-    real_cells,
-    standing_in,
-    staying_elsewhere,
 )
 from parddc.model.rebuilding import called, changed_arguments, name_of
-from parddc.model.transition_matrices import Matrices, by_period, stochastic
+from parddc.model.transition_matrices import by_period
 from parddc.model.transition_prior import TransitionPrior
-from parddc.support.arrays import first_true, frozen, numbers, shape_error
+from parddc.support.arrays import numbers
 from parddc.support.checks import at, is_number, is_whole
 from parddc.support.words import suggest
 
 _SEPARATED = ("features", "terminal", "discount")
 _DEFAULTS = ("prior", "parameters", "curves")
-POOLED = (
-    "With {} hidden, the evidence on it is which choices one unit makes together, and pooling loses that."
-)
 
 
 def _table(place: str, value: Any) -> dict[str, Any]:
@@ -60,7 +53,7 @@ def _numbered(count: int) -> list[str]:
     return [f"theta{index}" for index in range(count)]
 
 
-class Model:
+class Model(CellArrays):
     """States, choices, transitions, and payoffs that are linear in the parameters.
 
     In state x an agent takes the available choice d with the largest
@@ -152,7 +145,7 @@ class Model:
         self.n_choices, self.n_states = len(matrices[0]), int(np.shape(matrices[0][0])[0])
         if self.n_choices < 2:
             raise InputError("transitions has one matrix, but a model needs two choices or more.")
-        self.shape: tuple[int, ...] = (
+        self.shape = (
             *([self.horizon] if self.horizon else []),
             self.n_states,
             self.n_choices,
@@ -188,28 +181,13 @@ class Model:
         for name, outcome in self.outcomes.items():
             check_outcome(name, outcome, self)
 
-    def _cells(self, place: str, value: Any, periods: bool = False, **more: int | None) -> np.ndarray:
-        """An array over states, choices and `more`. It may have periods first, and must if `periods`."""
-        array = numbers(place, value)
-        axes = {"states": self.n_states, "choices": self.n_choices, **more}
-        if self.horizon and (periods or array.ndim > len(axes)):
-            axes = {"periods": self.horizon, **axes}
-        if array.ndim != len(axes) or any(
-            size not in (None, found) for size, found in zip(axes.values(), array.shape, strict=True)
-        ):
-            error = shape_error(place, array.shape, axes)
-            if not self.horizon and array.ndim == len(axes) + 1:
-                raise InputError(f"{error} A leading axis of periods needs a horizon.")
-            raise error
-        return array
-
     def _set_types(self, hidden: Any, shares_by: Any, states: Any) -> None:
         if hidden is None and shares_by:
             raise InputError("shares_by is for the shares of hidden types. Name their variable with hidden.")
         self.types = None
         if hidden is not None:
             self.types = HiddenTypes(hidden, shares_by, checked_states(states, self.n_states))
-        self.hidden: str | None = hidden
+        self.hidden = hidden
         self.shares_by = self.types.by if self.types else ()
 
     def _set_names(self, parameters: Any, choices: Any, states: Any, known: Any, outcomes: Any) -> None:
@@ -233,117 +211,6 @@ class Model:
             if not is_number(value):
                 raise InputError(f"{place}: {name} must be a finite number, but it is {value!r}.")
         return {name: float(values[name]) for name in self.parameters if name in values}
-
-    def _set_available(self, available: Any) -> None:
-        given = np.ones(self.shape[-2:]) if available is None else self._cells("available", available)
-        if ((given != 0) & (given != 1)).any():
-            raise InputError("available must hold only True and False, or 1 and 0.")
-        self._available = frozen(given.astype(bool, order="C"))
-        cells = np.broadcast_to(self._available, self.shape)
-        stuck = ~self._available.any(axis=-1)
-        if cell := first_true(stuck if self.possible is None else stuck & self.possible[:-1]):
-            raise InputError(f"available: no choice can be made in {self._place(*cell)}. Allow at least one.")
-        if self.possible is not None:
-            cells = one_choice_elsewhere(cells, self.possible)
-        self.available = frozen(np.ascontiguousarray(cells))
-
-    def _set_features(self, features: np.ndarray) -> None:
-        # Kept as given, since a counterfactual may open a choice that is closed here.
-        self._features = frozen(features.astype(float, order="C"))
-        real = real_cells(self.available, self.possible)
-        self.features = frozen(np.where(real[..., None], self._features, 0.0))
-        if entry := first_true(~np.isfinite(self.features)):
-            *cell, choice, parameter = entry
-            raise InputError(
-                f"features: that of {self.parameters[parameter]} for choice {self.choices[choice]} in "
-                f"{self._place(*cell)} is {self.features[entry]}. Features must be "
-                "finite; to rule a choice out, use `available`."
-            )
-        if self.possible is not None:
-            self.features = frozen(standing_in(self.features, self.possible[:-1]) * self.available[..., None])
-        elif self._features.shape == self.features.shape and self.available.all():
-            self._features = self.features
-
-    def _set_terminal(self, terminal: Any) -> None:
-        self.terminal_values = frozen(np.zeros(self.n_states))
-        self.terminal_features = frozen(np.zeros((self.n_states, self.n_parameters)))
-        self._terminal = None
-        if terminal is None:
-            return
-        given = self._terminal = frozen(numbers("terminal", terminal).astype(float, order="C"))
-        if self.horizon is None:
-            raise InputError("terminal values need a horizon. Give one, or leave them out.")
-        if self.possible is not None and given.shape[:1] == (self.n_states,):
-            given = frozen(standing_in(given, self.possible[-1]))
-        if not np.isfinite(given).all():
-            raise InputError("terminal must be finite in every state.")
-        if given.shape == self.terminal_values.shape:
-            self.terminal_values = given
-        elif given.shape == self.terminal_features.shape:
-            self.terminal_features = given
-        else:
-            more = {"parameters": self.n_parameters} if given.ndim > 1 else {}
-            raise shape_error("terminal", given.shape, {"states": self.n_states, **more})
-
-    def _set_transitions(self, periods: list[Any], prior: TransitionPrior | None) -> None:
-        self.transition_prior = prior
-        if prior is not None:
-            if not isinstance(prior, TransitionPrior):
-                raise InputError(
-                    f"transition_prior cannot be {prior!r}. To make transitions unknown, use "
-                    "parddc.estimate_transitions(model, panel, sample=True)."
-                )
-            if len(periods) > 1:
-                raise InputError("Transitions that vary by period cannot be unknown. Treat them as known.")
-            periods = [prior.fill(periods[0], prior.mean())]
-        real = real_cells(self.available, self.possible)
-        needed: Any = real.reshape(-1, self.n_states, self.n_choices)
-        if len(periods) == 1:
-            needed = needed.any(axis=0, keepdims=True)
-        self._transitions: tuple[Matrices, ...] = tuple(
-            tuple(
-                stochastic(
-                    matrix,
-                    needed[period, :, choice],
-                    f"transitions of choice {self.choices[choice]}"
-                    + f" in period {period}" * (len(periods) > 1),
-                    self._place,
-                )
-                for choice, matrix in enumerate(matrices)
-            )
-            for period, matrices in enumerate(periods)
-        )
-        self.period_transitions = self._transitions
-        if self.types:
-            self.types.check_permanent(self._transitions, real, self.possible, self.states)
-        if self.possible is not None:
-            check_moves(self._transitions, real, self.possible, self.choices, self.state_label)
-            self.period_transitions = staying_elsewhere(self._transitions, self.available)
-        self.transitions = self.period_transitions[0]
-
-    def _check_expressions(self) -> None:
-        assert self.nonlinear
-        self.nonlinear = self.nonlinear.kept(self._transitions)
-        if self.transition_prior and self.nonlinear.moves.node.size:
-            raise InputError(
-                "Transitions that depend on a Parameter cannot be sampled from their counts too."
-            )
-        nodes = np.unique(np.concatenate([each.ravel() for each in self.feature_nodes()]))
-        self.nonlinear.check(nodes[nodes > 0] - 1, self.horizon, self._place)
-
-    def feature_nodes(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each feature and terminal feature in use, 1 + its node if it is an expression, and else 0."""
-        features, terminal = (np.zeros(x.shape, np.int32) for x in (self._features, self.terminal_features))
-        for array, name in ((features, "features"), (terminal, "terminal")):
-            if self.nonlinear and (cells := getattr(self.nonlinear, name)).size:
-                array[tuple(cells[:-1])] = cells[-1] + 1
-        last = True if self.possible is None else self.possible[-1, :, None]
-        return features * real_cells(self.available, self.possible)[..., None], terminal * last
-
-    def _place(self, *cell: int) -> str:
-        """A state, or a period and a state, for a message."""
-        variables = "" if list(self.states) == ["state"] else f" ({self.state_label(cell[-1])})"
-        return f"state {cell[-1]}{variables}" + (f" of period {cell[0]}" if len(cell) > 1 else "")
 
     def __repr__(self) -> str:
         discount = "estimated" if self.nonlinear and self.nonlinear.discount >= 0 else f"{self.discount:g}"
@@ -432,32 +299,6 @@ class Model:
                 f"but it is {np.array2string(vector, threshold=20, separator=', ')}."
             )
         return vector
-
-    def check_counts(self, counts: ArrayLike) -> np.ndarray:
-        """A checked copy of the number of times that each choice was made in each state."""
-        if self.hidden:
-            raise InputError(
-                f"These are pooled counts. {POOLED.format(self.hidden)} Give a panel with a column of units, "
-                "and read it with this model."
-            )
-        array = self._cells("counts", counts, periods=True).astype(float, order="C")
-        for wrong, cause in (
-            (~np.isfinite(array) | (array < 0), "Counts must be finite and not negative."),
-            (
-                (array > 0) & (self.possible is not None and ~self.possible[:-1, :, None]),
-                "That state is impossible in that period. Correct the data or the model.",
-            ),
-            (
-                (array > 0) & ~self.available,
-                "That choice is not available there. Correct the data or the model.",
-            ),
-        ):
-            if cell := first_true(wrong):
-                raise InputError(
-                    f"counts: choice {self.choices[cell[-1]]} has a count of {array[cell]:g} "
-                    f"in {self._place(*cell[:-1])}. {cause}"
-                )
-        return array
 
     def arguments(self, usual: bool = False) -> dict[str, Any]:
         """The keywords with which `Model` makes this model again, bit for bit; or with `usual` numbers."""

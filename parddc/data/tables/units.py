@@ -9,7 +9,8 @@ from parddc.data.histories import Histories
 from parddc.data.tables.column import Column
 from parddc.data.tables.roles import Roles
 from parddc.errors import InputError
-from parddc.model.model import POOLED, Model
+from parddc.model.cell_arrays import POOLED
+from parddc.model.model import Model
 from parddc.support.words import plural, quoted
 
 

@@ -1,0 +1,197 @@
+"""A model's arrays over periods, states and choices, and the checks that name a faulty cell."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parddc.errors import InputError
+from parddc.model import labels
+from parddc.model.hidden_types import HiddenTypes
+from parddc.model.nonlinear import Nonlinear
+from parddc.model.possible import (
+    check_moves,
+    one_choice_elsewhere,
+    real_cells,
+    standing_in,
+    staying_elsewhere,
+)
+from parddc.model.transition_matrices import Matrices, stochastic
+from parddc.model.transition_prior import TransitionPrior
+from parddc.support.arrays import first_true, frozen, numbers, shape_error
+
+POOLED = (
+    "With {} hidden, the evidence on it is which choices one unit makes together, and pooling loses that."
+)
+
+
+class CellArrays:
+    """The part of a `Model` that holds them. It relies on these attributes, which the model sets first."""
+
+    horizon: int | None
+    shape: tuple[int, ...]
+    n_states: int
+    n_choices: int
+    n_parameters: int
+    parameters: tuple[str, ...]
+    choices: tuple[str, ...]
+    states: dict[str, np.ndarray]
+    possible: np.ndarray | None
+    hidden: str | None
+    types: HiddenTypes | None
+    nonlinear: Nonlinear | None
+
+    def _cells(self, place: str, value: Any, periods: bool = False, **more: int | None) -> np.ndarray:
+        """An array over states, choices and `more`. It may have periods first, and must if `periods`."""
+        array = numbers(place, value)
+        axes = {"states": self.n_states, "choices": self.n_choices, **more}
+        if self.horizon and (periods or array.ndim > len(axes)):
+            axes = {"periods": self.horizon, **axes}
+        if array.ndim != len(axes) or any(
+            size not in (None, found) for size, found in zip(axes.values(), array.shape, strict=True)
+        ):
+            error = shape_error(place, array.shape, axes)
+            if not self.horizon and array.ndim == len(axes) + 1:
+                raise InputError(f"{error} A leading axis of periods needs a horizon.")
+            raise error
+        return array
+
+    def _set_available(self, available: Any) -> None:
+        given = np.ones(self.shape[-2:]) if available is None else self._cells("available", available)
+        if ((given != 0) & (given != 1)).any():
+            raise InputError("available must hold only True and False, or 1 and 0.")
+        self._available = frozen(given.astype(bool, order="C"))
+        cells = np.broadcast_to(self._available, self.shape)
+        stuck = ~self._available.any(axis=-1)
+        if cell := first_true(stuck if self.possible is None else stuck & self.possible[:-1]):
+            raise InputError(f"available: no choice can be made in {self._place(*cell)}. Allow at least one.")
+        if self.possible is not None:
+            cells = one_choice_elsewhere(cells, self.possible)
+        self.available = frozen(np.ascontiguousarray(cells))
+
+    def _set_features(self, features: np.ndarray) -> None:
+        # Kept as given, since a counterfactual may open a choice that is closed here.
+        self._features = frozen(features.astype(float, order="C"))
+        real = real_cells(self.available, self.possible)
+        self.features = frozen(np.where(real[..., None], self._features, 0.0))
+        if entry := first_true(~np.isfinite(self.features)):
+            *cell, choice, parameter = entry
+            raise InputError(
+                f"features: that of {self.parameters[parameter]} for choice {self.choices[choice]} in "
+                f"{self._place(*cell)} is {self.features[entry]}. Features must be "
+                "finite; to rule a choice out, use `available`."
+            )
+        if self.possible is not None:
+            self.features = frozen(standing_in(self.features, self.possible[:-1]) * self.available[..., None])
+        elif self._features.shape == self.features.shape and self.available.all():
+            self._features = self.features
+
+    def _set_terminal(self, terminal: Any) -> None:
+        self.terminal_values = frozen(np.zeros(self.n_states))
+        self.terminal_features = frozen(np.zeros((self.n_states, self.n_parameters)))
+        self._terminal = None
+        if terminal is None:
+            return
+        given = self._terminal = frozen(numbers("terminal", terminal).astype(float, order="C"))
+        if self.horizon is None:
+            raise InputError("terminal values need a horizon. Give one, or leave them out.")
+        if self.possible is not None and given.shape[:1] == (self.n_states,):
+            given = frozen(standing_in(given, self.possible[-1]))
+        if not np.isfinite(given).all():
+            raise InputError("terminal must be finite in every state.")
+        if given.shape == self.terminal_values.shape:
+            self.terminal_values = given
+        elif given.shape == self.terminal_features.shape:
+            self.terminal_features = given
+        else:
+            more = {"parameters": self.n_parameters} if given.ndim > 1 else {}
+            raise shape_error("terminal", given.shape, {"states": self.n_states, **more})
+
+    def _set_transitions(self, periods: list[Any], prior: TransitionPrior | None) -> None:
+        self.transition_prior = prior
+        if prior is not None:
+            if not isinstance(prior, TransitionPrior):
+                raise InputError(
+                    f"transition_prior cannot be {prior!r}. To make transitions unknown, use "
+                    "parddc.estimate_transitions(model, panel, sample=True)."
+                )
+            if len(periods) > 1:
+                raise InputError("Transitions that vary by period cannot be unknown. Treat them as known.")
+            periods = [prior.fill(periods[0], prior.mean())]
+        real = real_cells(self.available, self.possible)
+        needed: Any = real.reshape(-1, self.n_states, self.n_choices)
+        if len(periods) == 1:
+            needed = needed.any(axis=0, keepdims=True)
+        self._transitions: tuple[Matrices, ...] = tuple(
+            tuple(
+                stochastic(
+                    matrix,
+                    needed[period, :, choice],
+                    f"transitions of choice {self.choices[choice]}"
+                    + f" in period {period}" * (len(periods) > 1),
+                    self._place,
+                )
+                for choice, matrix in enumerate(matrices)
+            )
+            for period, matrices in enumerate(periods)
+        )
+        self.period_transitions = self._transitions
+        if self.types:
+            self.types.check_permanent(self._transitions, real, self.possible, self.states)
+        if self.possible is not None:
+            check_moves(
+                self._transitions, real, self.possible, self.choices, partial(labels.describe, self.states)
+            )
+            self.period_transitions = staying_elsewhere(self._transitions, self.available)
+        self.transitions = self.period_transitions[0]
+
+    def _check_expressions(self) -> None:
+        assert self.nonlinear
+        self.nonlinear = self.nonlinear.kept(self._transitions)
+        if self.transition_prior and self.nonlinear.moves.node.size:
+            raise InputError(
+                "Transitions that depend on a Parameter cannot be sampled from their counts too."
+            )
+        nodes = np.unique(np.concatenate([each.ravel() for each in self.feature_nodes()]))
+        self.nonlinear.check(nodes[nodes > 0] - 1, self.horizon, self._place)
+
+    def feature_nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each feature and terminal feature in use, 1 + its node if it is an expression, and else 0."""
+        features, terminal = (np.zeros(x.shape, np.int32) for x in (self._features, self.terminal_features))
+        for array, name in ((features, "features"), (terminal, "terminal")):
+            if self.nonlinear and (cells := getattr(self.nonlinear, name)).size:
+                array[tuple(cells[:-1])] = cells[-1] + 1
+        last = True if self.possible is None else self.possible[-1, :, None]
+        return features * real_cells(self.available, self.possible)[..., None], terminal * last
+
+    def _place(self, *cell: int) -> str:
+        """A state, or a period and a state, for a message."""
+        variables = "" if list(self.states) == ["state"] else f" ({labels.describe(self.states, cell[-1])})"
+        return f"state {cell[-1]}{variables}" + (f" of period {cell[0]}" if len(cell) > 1 else "")
+
+    def check_counts(self, counts: ArrayLike) -> np.ndarray:
+        """A checked copy of the number of times that each choice was made in each state."""
+        if self.hidden:
+            raise InputError(
+                f"These are pooled counts. {POOLED.format(self.hidden)} Give a panel with a column of units, "
+                "and read it with this model."
+            )
+        array = self._cells("counts", counts, periods=True).astype(float, order="C")
+        for wrong, cause in (
+            (~np.isfinite(array) | (array < 0), "Counts must be finite and not negative."),
+            (
+                (array > 0) & (self.possible is not None and ~self.possible[:-1, :, None]),
+                "That state is impossible in that period. Correct the data or the model.",
+            ),
+            (
+                (array > 0) & ~self.available,
+                "That choice is not available there. Correct the data or the model.",
+            ),
+        ):
+            if cell := first_true(wrong):
+                raise InputError(
+                    f"counts: choice {self.choices[cell[-1]]} has a count of {array[cell]:g} "
+                    f"in {self._place(*cell[:-1])}. {cause}"
+                )
+        return array
