@@ -9,7 +9,7 @@ import math
 from parddc.jit.cache import kernel
 from parddc.jit.lanes import WIDTH, fma, load, store
 from parddc.jit.vectors import add, assign, dot, fill, peak
-from parddc.likelihood.problem import Likelihood
+from parddc.likelihood.problem import Likelihood, last_step
 
 _ROUNDING = 1e-14  # a residual this small, beside the largest term in it, is noise
 _STEP_ACCURACY, _ADJOINT_ACCURACY = 1e-4, 1e-10  # of iterative solvers
@@ -63,7 +63,8 @@ def solve(problem: Likelihood, gradient: bool) -> bool:
         if not previous < math.inf:
             break
         add(h, 1.0, step)
-        if previous <= tolerance or noise:
+        problem.rough = not gradient and tolerance < previous <= narrowest * problem.rough_tolerance
+        if previous <= tolerance or noise or problem.rough:
             return True
     fill(h, 0.0)
     return False
@@ -72,10 +73,7 @@ def solve(problem: Likelihood, gradient: bool) -> bool:
 @kernel
 def solve_adjoint(problem: Likelihood) -> float:
     """Solve M' adjoint = beta G' d_values, and set `d_theta`. Return the last step's part in loglik."""
-    adjoint = problem.cells.adjoint
-    fill(adjoint, 0.0)
-    problem.system.transitions.spread(0, problem.d_values, adjoint)
-    correction = dot(adjoint, problem.step)
+    adjoint, correction = problem.cells.adjoint, last_step(problem)
     solved = problem.system.solve(adjoint, True, _ADJOINT_ACCURACY)
     dv, ccp, flows = problem.d_values, problem.ccp, problem.payoffs  # which are no longer needed
     for first in range(0, len(dv), len(adjoint)):

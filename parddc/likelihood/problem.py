@@ -10,6 +10,7 @@ from collections.abc import Callable
 from parddc.jit.cache import kernel
 from parddc.jit.crew import Crew
 from parddc.jit.structs import Indices, Matrix, Struct, Vector
+from parddc.jit.vectors import dot, fill
 from parddc.likelihood import counts
 from parddc.linear.system import System
 from parddc.shocks.cells import Cells
@@ -42,6 +43,8 @@ class Likelihood(Struct):
     step: Vector
     tolerance: float  # for h, in units of the narrowest component's scale
     gradient_tolerance: float  # the same with a gradient, which corrects the log-likelihood to first order
+    rough_tolerance: float  # if not 0, a solve without a gradient may stop there, and be corrected likewise
+    rough: bool  # whether the last one did
     most_steps: int
 
     discount: float
@@ -69,17 +72,27 @@ def fill_cells(problem: Likelihood) -> None:
         problem.solve(False)
 
 
+@kernel(inline=True)
+def last_step(problem: Likelihood) -> float:
+    """The part of `step` in the log-likelihood, to first order. It leaves beta G' d_values in the adjoint."""
+    fill(problem.cells.adjoint, 0.0)
+    problem.system.transitions.spread(0, problem.d_values, problem.cells.adjoint)
+    return dot(problem.cells.adjoint, problem.step)
+
+
 @kernel
 def evaluate(problem: Likelihood, gradient: bool) -> float:
     """The log-likelihood: NaN if the solve failed, -inf if it underflows. A gradient needs a finite one."""
     if not problem.solve(gradient):
         return math.nan
     loglik = problem.log_likelihood()
-    if gradient and loglik > -math.inf:
+    if (gradient or problem.rough) and loglik > -math.inf:
         cells = problem.cells
         if cells.m:
             counts.differentiate(cells)
         problem.differentiate()
+        if not gradient:
+            return loglik + last_step(problem)
         loglik += problem.solve_adjoint()
         if cells.m and not problem.static:
             problem.add_adjoint_terms()

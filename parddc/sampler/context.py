@@ -20,7 +20,7 @@ from parddc.sampler.target import Target
 from parddc.sampler.variates import stream_of
 
 # The solver's tolerances for a sample of up to 1,000 choices. They shrink with the root of a larger one.
-_TOLERANCE, _GRADIENT_TOLERANCE = 1e-8, 1e-6
+_TOLERANCES = {"tolerance": 1e-8, "gradient_tolerance": 1e-6, "rough_tolerance": 1e-5}
 POINT_START = WIDTH  # in the state, where m and the log-likelihood come first and vectors stay aligned
 
 
@@ -81,10 +81,8 @@ class Context:
         held = {name: target.fixed.get(name, 0.0) for name in target.model.parameters if name not in free}
         problem = target.observations.quickest(target.family, most, held)
         sharpness = math.sqrt(max(target.counts.sum() / 1000, 1.0))
-        problem.tolerance, problem.gradient_tolerance = (
-            _TOLERANCE / sharpness,
-            _GRADIENT_TOLERANCE / sharpness,
-        )
+        for name, tolerance in _TOLERANCES.items():
+            setattr(problem, name, tolerance / sharpness)
         size = padded(prior.head + (most + 1) * prior.size)  # with room for a departing component
         ends = np.cumsum(
             [POINT_START, size, len(problem.relative), *(b.variables for b in self.layout.blocks)]
