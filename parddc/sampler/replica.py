@@ -81,6 +81,11 @@ class Replica:
             for turn in range(move.turns(regime, repeats))
         ]
         sweep.order = indices([i for _, _, i in sorted(turns)])
+        # With no survey the rest of warm-up only tunes paths, so a third of the other moves will do.
+        sweep.brief = indices([i for _, turn, i in sorted(turns) if turn % 3 == 0])
+        poolings = pooling_sweeps(self.context.settings)
+        easy = poolings and not shared and self.context.settings.rungs == 1
+        sweep.brief_start = poolings[0] if easy else sweep.warmup
         if "relocations" in shared and not np.isnan(note := shared["relocations"][self.context.key[0]]).any():
             chain.point[:] = note[POINT:]
             for restore in getattr(chain, "restores", ()):

@@ -44,6 +44,8 @@ class Sweep(Struct):
 
     schedule: Schedule
     order: Indices  # of the moves in a round
+    brief: Indices  # the same from `brief_start` to the end of warm-up
+    brief_start: int
     rounds: int  # in a sweep of warm-up; later there is one
     restarts_end: int  # until this sweep the chain is reheated, and cooled again, every RESTART rounds
     search: Callable[[int], bool]  # once it is cool, this takes the place of some rounds
@@ -74,8 +76,9 @@ def _round(sweep: Sweep, left: int) -> None:
         chain.power *= math.pow(sweep.first_power, 1.0 - since / _COOLING)
     turn = since - _COOLING if chain.reheated else -1
     if not ((sweep.searching or 0 <= turn < _SEARCHING) and sweep.search(turn)):
-        for i in range(len(sweep.order)):
-            attempt(sweep.schedule, np.int64(sweep.order[i]))
+        order = sweep.brief if sweep.brief_start <= sweep.done < sweep.warmup else sweep.order
+        for i in range(len(order)):
+            attempt(sweep.schedule, np.int64(order[i]))
     for i in range(len(sweep.observers) if chain.adapting else 0):
         sweep.observers[i]()
 
