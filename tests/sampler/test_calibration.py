@@ -26,6 +26,7 @@ def ranks(target, runs, folder):
     truths, prior = Points.from_prior(target, runs, generator), dataclasses.asdict(target.prior)
     parameters = {name: {"prior": rows} for name, rows in prior.pop("parameters").items()}
     parameters |= {name: {"fixed": value} for name, value in target.fixed.items()}
+    assert not prior.pop("signs")
     for i, counts in enumerate(simulated(target, truths, generator)):
         run = parddc.sample(
             target.model,
