@@ -97,11 +97,10 @@ def test_scales_that_overflow_are_reported_as_failed_solves():
 
 def test_frequencies_that_the_model_cannot_give_are_named():
     data = counts(1000)
-    data[4] = data[4, ::-1]
+    data[4] = 300, 0  # fewer than its neighbours, so that the best fit follows them and misses here
     found = findings(sample(data))["fit"]
     assert found.status == "warning"
-    assert "most of all at (state=" in found.message
-    assert "at (state=4), where" in found.message
+    assert "most of all at (state=4), where" in found.message
 
 
 def test_a_prior_that_the_data_contradict_is_named():
