@@ -1,10 +1,12 @@
-"""Default runs of each specification as a user starts them, in turns with the release."""
+"""Default runs of each specification as a user starts them, in CPU seconds.
+
+The release runs at the same time on the same core, so that both meet the same drift in its speed.
+"""
 
 import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -17,24 +19,6 @@ from parddc.builtin.examples import write_example
 from parddc.inference.diagnostics.convergence import diagnostics, scalar_draws
 
 SEEDS = range(1, 4)
-
-
-def timed_run(specification: Path, folder: Path, *flags: str, **options: Any) -> float:
-    """The wall-clock seconds of `parddc run`, without its summary."""
-    command = [
-        sys.executable,
-        "-m",
-        "parddc",
-        "run",
-        str(specification),
-        "--out",
-        str(folder),
-        "--no-summary",
-        *flags,
-    ]
-    start = time.perf_counter()
-    subprocess.run(command, check=True, capture_output=True, **options)
-    return time.perf_counter() - start
 
 
 def _judge(run: Any, seconds: float) -> dict[str, Any]:
@@ -56,20 +40,42 @@ def _over_seeds(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
     return {"seeds": len(runs)} | counts | {name: spread(each) for name, each in values.items()}
 
 
-def _default_run(tree: Path, specification: Path, seed: int, *flags: str) -> dict[str, Any]:
-    environment = os.environ | {"PYTHONPATH": str(tree)}
+def _side_by_side(trees: Sequence[Path], specification: Path, *flags: str) -> list[dict[str, Any]]:
     with tempfile.TemporaryDirectory() as folder:
-        out = Path(folder, "run")
-        seconds = timed_run(specification, out, "--seed", str(seed), *flags, env=environment, cwd=folder)
-        return _judge(parddc.open_run(out), seconds)
+        command = [sys.executable, "-m", "parddc", "run", str(specification), "--no-summary", *flags, "--out"]
+        jobs = [
+            subprocess.Popen(
+                [*command, str(side)],
+                env=os.environ | {"PYTHONPATH": str(tree)},
+                cwd=folder,
+                stderr=subprocess.DEVNULL,
+            )
+            for side, tree in enumerate(trees)
+        ]
+        seconds = []
+        for job in jobs:
+            before = sum(os.times()[2:4])
+            if job.wait():
+                raise subprocess.CalledProcessError(job.returncode, job.args)
+            seconds.append(sum(os.times()[2:4]) - before)
+        return [_judge(parddc.open_run(Path(folder, str(side))), cpu) for side, cpu in enumerate(seconds)]
 
 
 def _compare(release: Path, specification: Path) -> dict[str, Any]:
-    trees = {"parddc": CHECKOUT, "release": release}
-    for tree in trees.values():  # fills the cache of compiled code
-        _default_run(tree, specification, 0, "--warmup", "400", "--draws", "100")
-    turns = [[_default_run(tree, specification, seed) for tree in trees.values()] for seed in SEEDS]
-    return {side: _over_seeds(runs) for side, runs in zip(trees, zip(*turns, strict=True), strict=True)}
+    trees = (CHECKOUT, release)
+    _side_by_side(
+        trees, specification, "--warmup", "400", "--draws", "100"
+    )  # fills the cache of compiled code
+    pairs = [_side_by_side(trees, specification, "--seed", str(seed)) for seed in SEEDS]
+    ours, theirs = zip(*pairs, strict=True)
+    times = [a["seconds"] / b["seconds"] for a, b in pairs]
+    sizes = [a["least_bulk_ess"] / b["least_bulk_ess"] for a, b in pairs]
+    return {
+        "parddc": _over_seeds(ours),
+        "release": _over_seeds(theirs),
+        "time_ratio": spread(times),
+        "ratio": spread([size / time for size, time in zip(sizes, times, strict=True)]),
+    }
 
 
 def measure() -> dict[str, Any]:

@@ -48,6 +48,8 @@ def _rows(results: dict[str, Any]) -> Iterator[Row]:
         if "two_threads" in case:
             yield Row(f"Likelihood over release 0.1.0, {model}", **case["speed_up"]["gumbel"], target=4)
             yield Row(f"Likelihood on two threads over one, {model}", **case["two_threads"], target=1.6)
+    for model, case in results.get("defaults", {}).items():
+        yield Row(f"Least ESS a second over release 0.1.0, {model}", **case["ratio"], target=1)
     for model, case in results.get("extensions", {}).get("types", {}).items():
         yield Row(
             f"Likelihood of S hidden types over S of one, {model}", **case["ratio"], target=1.3, at_most=True

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.chains import spread
-from benchmarks.convergence import timed_run
 from parddc.builtin.examples import write_example
 
 _ONE_DRAW = ("--chains", "1", "--warmup", "0", "--draws", "1", "--no-summary")
@@ -21,6 +20,16 @@ def _help() -> float:
     return time.perf_counter() - start
 
 
+def _timed_run(specification: Path, folder: Path, environment: dict[str, str]) -> float:
+    """The wall-clock seconds of `parddc run`, without its summary."""
+    arguments = ["run", str(specification), "--out", str(folder), *_ONE_DRAW]
+    start = time.perf_counter()
+    subprocess.run(
+        [sys.executable, "-m", "parddc", *arguments], check=True, capture_output=True, env=environment
+    )
+    return time.perf_counter() - start
+
+
 def measure() -> dict[str, Any]:
     """Wall-clock seconds of a whole run of one draw of the bus example, and of `parddc --help`."""
     with tempfile.TemporaryDirectory() as name:
@@ -28,7 +37,5 @@ def measure() -> dict[str, Any]:
         write_example("bus", folder)
         environment = os.environ | {"PARDDC_CACHE_DIR": str(folder / "cache")}
         environment.pop("PYTHONDONTWRITEBYTECODE", None)
-        runs = [
-            timed_run(folder / "spec.toml", folder / str(i), *_ONE_DRAW, env=environment) for i in range(6)
-        ]
+        runs = [_timed_run(folder / "spec.toml", folder / str(i), environment) for i in range(6)]
     return {"first_run": runs[0], "later_runs": spread(runs[1:]), "help": spread([_help() for _ in range(5)])}
