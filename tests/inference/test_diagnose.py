@@ -103,6 +103,13 @@ def test_frequencies_that_the_model_cannot_give_are_named():
     assert "most of all at (state=4), where" in found.message
 
 
+def test_a_ladder_that_is_stuck_on_payoffs_that_fit_badly_is_not_told_to_go_on():
+    data = counts(100_000)
+    data[4] = 30_000, 0
+    found = findings(sample(data, rungs=2))["round trips"]
+    assert found.status == "failure" and "--rungs 1." in found.remedy
+
+
 def test_a_prior_that_the_data_contradict_is_named():
     run = sample(counts(2000, (2, 0.4, 1)), parameters={"odd": {"prior": [[1, -2, 0.4]]}}, draws=500)
     assert any("of odd lies in the far tail" in finding.message for finding in run.diagnose().findings)

@@ -20,6 +20,10 @@ SMOOTHER = (
     "component of the shocks is under half the logit's scale, so it leaves such misfit unexplained."
 )
 MEND_PAYOFFS = f"Mend the payoffs where the check `fit` of `parddc diagnose` points. {SMOOTHER}"
+_WITHOUT_RUNGS = (
+    "Run again in a new folder with --rungs 1. Where payoffs fit badly, its warm-up searches for the modes "
+    "and builds a ladder between them, which does better than tempering."
+)
 
 
 def _more_draws(run: Evidence, factor: float) -> str:
@@ -235,11 +239,12 @@ def tempering(run: Evidence) -> Iterator[Finding]:
     if trips.min() >= 10:
         yield Finding("round trips", "ok", f"{message}, and at least {trips.min():,} in each chain.")
     else:
+        remedy = _more_draws(run, 4) if rates.min() >= 0.1 else _rungs(run)
         yield Finding(
             "round trips",
             "warning" if trips.any() else "failure",
             f"{message}, and {trips.min()} in the worst chain. That is too few to weigh separate modes.",
-            _more_draws(run, 4) if rates.min() >= 0.1 else _rungs(run),
+            _WITHOUT_RUNGS if run.misfit and not trips.any() else remedy,
         )
     if not run.ladder.reliable:
         message = "The log marginal likelihood rests on a few draws, so neither it nor its error is reliable."
