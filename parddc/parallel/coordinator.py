@@ -83,11 +83,9 @@ class Coordinator:
         self._workers = min(transport.size, settings.chains * settings.rungs + 1)
         self._leg_seconds = max(LEG_SECONDS, LEG_SECONDS_A_WORKER * self._workers)
         self._most_held = min(HELD_DRAWS_A_WORKER * self._workers, MOST_HELD_DRAWS)
-        self._tunings, self._poolings = (
-            tuning_sweeps(settings.warmup, settings.rungs),
-            pooling_sweeps(settings),
-        )
-        self._pauses = {*self._tunings, *self._poolings}
+        self._poolings = pooling_sweeps(settings)
+        self._tunings = [tuning_sweeps(settings.warmup, settings.rungs, late) for late in (False, True)]
+        self._pauses = set(self._poolings).union(*self._tunings)
         self._shared: Shared = assignment.checkpoint.shared if assignment.checkpoint else {}
 
         self._first = self.done = self._granted = assignment.checkpoint.sweep if assignment.checkpoint else 0
@@ -211,7 +209,7 @@ class Coordinator:
 
     def _send(self, end: int, save: bool, holds: bool) -> None:
         start, owners, temperatures = self._granted, None, None
-        if start in self._tunings and end > start:
+        if start in self._tunings["rugged" in self._shared] and end > start:
             temperatures = tuned_temperatures(self._snapshots)
         known, learnt = None if self._number else for_replicas(self._shared), None
         if start in self._poolings and end > start:

@@ -105,15 +105,20 @@ def allowed(chain: Chain, m: int) -> bool:
 
 
 @kernel
+def draw_size(chain: Chain) -> int:
+    """Draw m as the prior states it, before any limits."""
+    u, m, chances = uniform(chain.stream), 1, chain.prior.m_probabilities
+    while m + 1 < len(chances) and u >= chances[m]:
+        u -= chances[m]
+        m += 1
+    return m
+
+
+@kernel
 def draw_proposal(chain: Chain, given: int) -> int:
     """Draw the proposal and the blocks' own variables from the prior, with m `given` or 0. Return m."""
     while True:
-        m = given
-        if m == 0:
-            u, m, chances = uniform(chain.stream), 1, chain.prior.m_probabilities
-            while m + 1 < len(chances) and u >= chances[m]:
-                u -= chances[m]
-                m += 1
+        m = given or draw_size(chain)
         draw_point(chain.prior, chain.stream, chain.proposal, m)
         for i in range(len(chain.draws)):
             chain.draws[i]()

@@ -8,6 +8,8 @@ Rung k samples prior * likelihood ** b_k, with 1 = b_0 > ... > b_K = 0. After od
 in which priors cancel, so states of any m can be exchanged. Each side makes an `Offer` and decides from the
 two offers alone. That takes a subtraction, a product and a comparison, which round alike on every CPU, so
 the sides agree wherever they run.
+
+On a rugged posterior the ladder ends at the atlas instead, and l is another height. See `atlas_rung`.
 """
 
 import math
@@ -16,11 +18,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parddc.sampler.atlas_rung import GAP, AtlasRung, first_shares
 from parddc.sampler.context import Shared, part
 from parddc.sampler.ladder_statistics import LadderStatistics
 from parddc.sampler.marginal import Stone
 from parddc.sampler.replica import Replica
 from parddc.sampler.settings import Settings
+from parddc.sampler.survey.pooling import ends_at_atlas
 from parddc.sampler.target import Target
 from parddc.sampler.temperatures import first_temperatures, tuned
 
@@ -39,7 +43,7 @@ def draws_by(settings: Settings, sweep: int) -> int:
 
 
 class Offer(NamedTuple):
-    loglik: float
+    height: float
     log_uniform: float  # the colder side's decides
     heading: int
     state: bytes  # which pickle far faster than an array
@@ -55,6 +59,7 @@ class Rung:
         self._m_counts = [0] * max(target.prior.max_components, settings.components or 0)
         self._stone = Stone()
         self.heading, self.round_trips = _UNMARKED, 0
+        self._coldest, self._on_atlas = 0, False  # no colder rung swaps
         self.set_temperatures(first_temperatures(settings.rungs, target.counts.sum()))
 
     def set_temperatures(self, ladder: np.ndarray) -> None:
@@ -65,8 +70,21 @@ class Rung:
 
     def take(self, shared: Shared) -> None:
         """Take what the chains have learnt together, which describes the untempered posterior alone."""
+        replica, sweep = self.replica, self.replica.sweep
         if self.index == 0:
-            self.replica.take(shared)
+            replica.take(shared)
+        rugged, self._on_atlas = "rugged" in shared, ends_at_atlas(shared)
+        sweep.resting, sweep.on_atlas = rugged and self.index > 0, self._on_atlas
+        if self._on_atlas:
+            self.set_temperatures(first_shares(self._rungs))
+            replica.context[AtlasRung].join(shared, replica.inverse_temperature)
+            sweep.atlas_step, self._coldest = replica.context[AtlasRung].step, 0
+        else:  # the cold rung restarts by itself, and the others wait while it searches
+            self._coldest = self._rungs if rugged else int(shared.get("restarts_end", 0) > 0)
+
+    @property
+    def _height(self) -> float:
+        return float(self.replica.state[GAP]) if self._on_atlas else self.replica.loglik
 
     def _forget_swaps(self) -> None:
         self.swaps_tried, self.swaps_possible, self.swaps_accepted = 0, 0, 0.0
@@ -80,11 +98,9 @@ class Rung:
         if kept == 0:
             self._forget_swaps()
         self._m_counts[replica.m - 1] += 1
-        if self.index > 0:
-            colder, own, _ = self._temperatures
-            self._stone.add(
-                kept, (colder - own) * replica.loglik if replica.loglik > -math.inf else -math.inf
-            )
+        (colder, own, _), height = self._temperatures, self._height
+        # On the cold rung that counts the states which the next one can have.
+        self._stone.add(kept, (colder - own) * height if math.isfinite(height) else -math.inf)
         if self.index == self._rungs - 1:
             self.round_trips += self.heading == _HEATING
             self.heading = _COOLING
@@ -94,19 +110,19 @@ class Rung:
     def partner(self, sweep: int) -> int | None:
         """The rung to swap with after `sweep`."""
         other = self.index + 1 if (self.index + sweep) % 2 else self.index - 1
-        return other if 0 <= other < self._rungs else None
+        return other if self._coldest <= min(self.index, other) and other < self._rungs else None
 
     def offer(self, partner: int) -> Offer:
         log_uniform = math.log1p(-self.replica.uniform()) if partner > self.index else 0.0
-        return Offer(self.replica.loglik, log_uniform, self.heading, self.replica.state.tobytes())
+        return Offer(self._height, log_uniform, self.heading, self.replica.state.tobytes())
 
     def settle(self, partner: int, mine: Offer, theirs: Offer) -> None:
         """Take the partner's state if the swap is accepted."""
         colder = partner > self.index
         cold, hot = (mine, theirs) if colder else (theirs, mine)
         b_cold, b_hot = self._temperatures[1:] if colder else self._temperatures[:2]
-        possible = hot.loglik > -math.inf
-        log_ratio = (b_cold - b_hot) * (hot.loglik - cold.loglik) if possible else -math.inf
+        possible = hot.height > -math.inf and cold.height < math.inf
+        log_ratio = (b_cold - b_hot) * (hot.height - cold.height) if possible else -math.inf
         if colder:
             self.swaps_tried += 1
             self.swaps_possible += possible
@@ -145,6 +161,12 @@ def ladder_statistics(snapshots: Snapshots, sweeps: int) -> LadderStatistics:
     def gathered(name: str) -> np.ndarray:
         return np.array([[snapshots[c, r][f"ladder.{name}"] for r in range(rungs)] for c in range(chains)])
 
+    log_weights, log_squares = gathered("log_weights"), gathered("log_squared_weights")
+    # The stones measure only the part of the posterior that the ladder reaches.
+    if (reached := np.logaddexp.reduce(log_weights[:, 0], axis=None)) > -math.inf:
+        log_share = math.log(round(math.exp(reached)) / (chains * sweeps))
+        log_weights[:, 1] -= log_share
+        log_squares[:, 1] -= 2 * log_share
     return LadderStatistics(
         inverse_temperatures=gathered("temperatures")[..., 1],
         sweeps=np.full(chains, sweeps),
@@ -153,8 +175,8 @@ def ladder_statistics(snapshots: Snapshots, sweeps: int) -> LadderStatistics:
         swaps_tried=gathered("swaps_tried")[:, :-1],
         swaps_possible=gathered("swaps_possible")[:, :-1],
         swaps_accepted=gathered("swaps_accepted")[:, :-1],
-        log_weights=gathered("log_weights")[:, 1:],
-        log_squared_weights=gathered("log_squared_weights")[:, 1:],
+        log_weights=log_weights[:, 1:],
+        log_squared_weights=log_squares[:, 1:],
     )
 
 

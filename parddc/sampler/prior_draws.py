@@ -3,14 +3,18 @@
 import numpy as np
 from scipy.special import softmax
 
+from parddc.jit.cache import kernel
+from parddc.jit.structs import Vector
+from parddc.jit.vectors import assign
 from parddc.model.draws import Draws
-from parddc.sampler.chain import draw_proposal, record_values
+from parddc.sampler.chain import Chain, allowed, draw_proposal, draw_size, record_values
 from parddc.sampler.context import Context
+from parddc.sampler.density import draw_point
 from parddc.sampler.prior import Rows
 from parddc.sampler.settings import Settings
 from parddc.sampler.target import Target
 
-_SIGN_DRAWS = 40_000
+_SIGN_DRAWS, _MASS_DRAWS = 40_000, 1_000_000
 
 
 def prior_draws(target: Target, n: int, seed: int, components: int | None = None) -> Draws:
@@ -20,6 +24,29 @@ def prior_draws(target: Target, n: int, seed: int, components: int | None = None
     for row in rows:
         record_values(chain, chain.proposal, draw_proposal(chain, components or 0), row)
     return context.layout.draws(rows)
+
+
+@kernel
+def _count_allowed(chain: Chain, given: int, draws: int, counts: Vector) -> None:
+    """Count the draws in which the blocks keep each coordinate of the head, and last those then allowed."""
+    for _ in range(draws):
+        m = given or draw_size(chain)
+        draw_point(chain.prior, chain.stream, chain.proposal, m)
+        assign(chain.point, 1.0, chain.proposal)
+        for i in range(len(chain.draws)):
+            chain.draws[i]()
+        for i in range(chain.prior.head):
+            counts[i] += chain.proposal[i] == chain.point[i]
+        counts[chain.prior.head] += allowed(chain, m)
+
+
+def log_prior_mass(context: Context) -> float:
+    """The log chance that a draw is within the prior's limits, by simulation. It moves the context's chain."""
+    chain, counts = context.chain, np.ones(context.chain.prior.head + 1)
+    if not hasattr(chain, "limits"):
+        return 0.0
+    _count_allowed(chain, context.settings.components or 0, _MASS_DRAWS - 1, counts)
+    return float(np.log(counts / _MASS_DRAWS).sum())
 
 
 def _normals(random: np.random.Generator, rows: Rows, *shape: int) -> np.ndarray:

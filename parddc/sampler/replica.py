@@ -7,6 +7,7 @@ import numpy as np
 
 from parddc.errors import InputError
 from parddc.jit.structs import indices, zeros
+from parddc.sampler.atlas_rung import AtlasRung
 from parddc.sampler.chain import likelihood_at
 from parddc.sampler.context import POINT_START, Context, Shared, part
 from parddc.sampler.moves import MOVES
@@ -35,6 +36,8 @@ class Replica:
         self.moves = [context[kind] for kind in MOVES if kind.applies(context)]
         if pooling_sweeps(settings):
             context[Notebook], context[Searcher]
+            if settings.rungs > 1:
+                context[AtlasRung]
         self.schedule = schedule = context.schedule
         schedule.chain, schedule.tallies = context.chain, zeros(len(self.moves), 2)
         self.sweep = Sweep(

@@ -52,6 +52,10 @@ class Sweep(Struct):
     searching: bool  # whether it takes the place of all
     observers: list[Callable[[], None]]
 
+    resting: bool  # whether it makes none of those moves
+    on_atlas: bool  # whether a sweep ends with `atlas_step`. See `atlas_rung`.
+    atlas_step: Callable[[float], None]
+
 
 @kernel
 def draw_from_prior(sweep: Sweep, m: int, widening: float) -> None:
@@ -90,13 +94,17 @@ def advance(sweep: Sweep, sweeps: int) -> None:
     for _ in range(sweeps):
         chain.m, chain.loglik = int(sweep.state[M]), sweep.state[LOGLIK]
         chain.adapting = sweep.done < sweep.warmup
-        if sweep.inverse_temperature == 0.0:
+        if sweep.resting:
+            pass
+        elif sweep.inverse_temperature == 0.0:
             draw_from_prior(sweep, sweep.fixed_m, 0.0)
         elif sweep.done >= sweep.strides_end or sweep.done % sweep.stride == 0:
             for i in range(len(chain.restores)):
                 chain.restores[i]()
             for i in range(sweep.rounds if chain.adapting else 1):
                 _round(sweep, (sweep.restarts_end - sweep.done) * sweep.rounds - 1 - i)
+        for _ in range((sweep.rounds if chain.adapting else 1) * sweep.on_atlas):
+            sweep.atlas_step(sweep.inverse_temperature)
         sweep.state[M], sweep.state[LOGLIK] = chain.m, chain.loglik
         sweep.done += 1
 

@@ -34,11 +34,9 @@ from parddc.sampler.survey.notes import Notebook
 
 _PATHS_A_ROUND = 4.0
 _ROUNDS_A_VISIT = 30  # on a tour
-_SPACING, _SOFTENING, _WIDEST_STEP = (
-    3.0,
-    0.18,
-    0.5,
-)  # b = (rung / rungs) ** 3, with steps longer by b ** -0.18
+SPACING = 3.0  # b = (rung / rungs) ** 3
+FLATTENING = 0.5  # r_c is in proportion to this power of the chart's density
+_SOFTENING, _WIDEST_STEP = 0.18, 0.5  # steps are longer by b ** -0.18
 
 
 class Annealing(Struct):
@@ -52,26 +50,47 @@ class Annealing(Struct):
 
 
 @kernel
-def _gap(leap: Annealing, chart: int) -> float:
+def gap(local: Local, chart: int) -> float:
     """log (p r_c / q_c) at the point."""
-    local, chain, m = leap.local, leap.local.path.chain, leap.local.path.chain.m
-    gap = chain.log_prior(chain.point, m) + chain.power * chain.loglik + math.lgamma(m + 1.0)
-    gap += chain.log_efforts[m] - weigh_charts(local, chain.point, m)
-    return gap + local.atlas.log_densities[chart] * (1.0 - 1.0 / local.flattening)
+    chain, m = local.path.chain, local.path.chain.m
+    height = chain.log_prior(chain.point, m) + chain.power * chain.loglik + math.lgamma(m + 1.0)
+    height -= weigh_charts(local, chain.point, m)
+    return height + local.atlas.log_densities[chart] * (1.0 - 1.0 / local.flattening)
+
+
+@kernel
+def start_afresh(local: Local) -> int:
+    """Move to a draw from the atlas. Return its chart, or -1 if no rung but the last has such a state."""
+    chain, atlas = local.path.chain, local.atlas
+    begin(chain)
+    chart = draw(atlas, chain.stream, chain.proposal)
+    m = int(atlas.sizes[chart])
+    locate(atlas, chain.proposal, m)
+    # Far out, scales may overflow. No chain is ever there.
+    if not (atlas.in_order[chart] and allowed(chain, m) and chain.log_prior(chain.proposal, m) > -1e6):
+        return -1
+    accept(chain, m, chain.log_likelihood(chain.proposal, m, False))
+    return chart if chain.loglik > -math.inf else -1
+
+
+@kernel
+def log_step_at(share: float, log_step: float) -> float:
+    """A path's log step size where the posterior has this power, from that for the posterior itself."""
+    return min(log_step - _SOFTENING * math.log(share), math.log(_WIDEST_STEP))
 
 
 @kernel
 def _walk(leap: Annealing, chart: int, up: bool) -> float:
     """Go along the ladder. Return the log importance weight."""
-    local, log_weight = leap.local, 0.0
+    local = leap.local
+    log_weight = local.path.chain.log_efforts[local.path.chain.m]
     for i in range(leap.rungs):
         upper = i + 1 if up else leap.rungs - i
-        high, low = (upper / leap.rungs) ** _SPACING, ((upper - 1) / leap.rungs) ** _SPACING
-        log_weight += (high - low) * _gap(leap, chart)
+        high, low = (upper / leap.rungs) ** SPACING, ((upper - 1) / leap.rungs) ** SPACING
+        log_weight += (high - low) * gap(local, chart)
         if i + 1 < leap.rungs:
             local.share = high if up else low
-            log_step = leap.log_step_sizes[chart] - _SOFTENING * math.log(local.share)
-            local.path.log_step_sizes[chart] = min(log_step, math.log(_WIDEST_STEP))
+            local.path.log_step_sizes[chart] = log_step_at(local.share, leap.log_step_sizes[chart])
             take_path(local, chart, weigh_charts(local, local.path.chain.point, local.path.chain.m))
     return log_weight
 
@@ -88,14 +107,9 @@ def move(leap: Annealing) -> bool:
     error, chain.ratio_error = chain.ratio_error, 0.0
     if not leap.touring:
         down = _walk(leap, pick(chain.stream, atlas.log_densities, total), False)
-    begin(chain)
-    chart = draw(atlas, chain.stream, chain.proposal)
-    size = int(atlas.sizes[chart])
-    locate(atlas, chain.proposal, size)
-    # Far out, scales may overflow. No chain is ever there.
-    if atlas.in_order[chart] and allowed(chain, size) and chain.log_prior(chain.proposal, size) > -1e6:
-        accept(chain, size, chain.log_likelihood(chain.proposal, size, False))
-        up = _walk(leap, chart, True) if chain.loglik > -math.inf else up
+    chart = start_afresh(leap.local)
+    if chart >= 0:
+        up = _walk(leap, chart, True)
     chain.ratio_error = error
     assign(chain.proposal, 1.0, chain.point)
     if up > -math.inf and (leap.touring or passes(chain, chain.m, up - down)):
@@ -114,7 +128,7 @@ class AnnealedLeapMove(Move):
     def __init__(self, context: Context) -> None:
         self.tuning = {"log_weight": context[Notebook].log_weight}
         self.annealing = Annealing(
-            local=new_local(context, flattening=0.5),
+            local=new_local(context, flattening=FLATTENING),
             log_step_sizes=context[LocalHamiltonianMove].path.log_step_sizes,
             point=zeros(len(context.chain.point)),
             start=zeros(len(context.chain.start)),

@@ -69,6 +69,11 @@ def strides(context: Context, shared: Shared) -> tuple[int, int]:
     return _first_stride(context), min(pooling_sweeps(context.settings), default=0)
 
 
+def ends_at_atlas(shared: Shared) -> bool:
+    """Whether the run's ladders do, which `rugged` decides at the last pooling."""
+    return "log_prior_mass" in shared
+
+
 def for_replicas(shared: Shared) -> dict[str, np.ndarray]:
     """Without what only `learn` reads."""
     return {name: array for name, array in shared.items() if not name.startswith("history.")}
@@ -89,6 +94,7 @@ def describe(shared: Shared) -> dict[str, Any]:
         "charts": shared.get("atlas.sizes", np.empty(0)).astype(int).tolist(),
         "emulated": bool(shared["regime"] == EMULATED),
         "rugged": is_rugged,
+        "ladder_to_atlas": ends_at_atlas(shared),
         "rungs": int(shared.get("rungs", RUNGS)) if shared["regime"] == ANNEALED else 0,
         "starts": len(shortfalls),
         "starts_at_the_best_fit": int(
@@ -118,7 +124,7 @@ def _window(context: Context, regime: int, sweep: int) -> dict[str, np.ndarray]:
     if regime == PLAIN or (regime == EMULATED and _size(context) == _HUGE):
         spare = settings.chains * (end - sweep or settings.warmup // 8) // _FEW_NOTES[regime]
         rounds, stride = 1, min(max(spare, 1), _first_stride(context))
-    restarting = regime == EXPLORING and settings.rungs == 1
+    restarting = regime == EXPLORING
     draws = (end - sweep) * rounds / stride * (KEPT / RESTART if restarting else 1)
     plan = {"regime": regime, "rounds": rounds, "stride": stride, "restarts_end": end * restarting}
     notes = note_taking(settings.chains, draws, _NOTES)

@@ -3,7 +3,8 @@
 a search     Each chain hops on from its own best restart. The modes that come near the best get a chart
              each, from their curvature.
 two tours    Chains visit all charts. Those are fitted again to the draws, and weighed.
-the rest     Annealed leaps, with as many rungs as the tours showed to be needed.
+the rest     Annealed leaps, with as many rungs as the tours showed to be needed. A run that has rungs of
+             its own spreads such a ladder over them. See `atlas_rung`.
 """
 
 import math
@@ -14,7 +15,8 @@ import numpy as np
 
 from parddc.sampler.chain import likelihood_at, prior_at
 from parddc.sampler.context import Context, Shared, part
-from parddc.sampler.schedule import ANNEALED, EXPLORING, efforts
+from parddc.sampler.prior_draws import log_prior_mass
+from parddc.sampler.schedule import ANNEALED, CHARTED, EXPLORING, RUNGS, efforts
 from parddc.sampler.survey.atlas import MOST_CHARTS
 from parddc.sampler.survey.atlas_fit import Chart, Sample, charts_of, laid_out
 from parddc.sampler.survey.notes import LOGLIK, POINT, SIZE, WEIGHT, note_taking
@@ -105,6 +107,13 @@ def _rungs(context: Context, charts: list[Chart], notes: np.ndarray) -> int:
     return int(np.clip(math.ceil(spread**2), 2, _MOST_RUNGS))
 
 
+def _resampled(context: Context, notes: np.ndarray) -> np.ndarray:
+    """A tour's draw for each chain, by weight. A tour may end in a slight mode, which is slow to leave."""
+    masses, chains = np.exp(notes[:, WEIGHT] - notes[:, WEIGHT].max()).cumsum(), context.settings.chains
+    rows = masses.searchsorted((np.arange(chains) + 0.5) / chains * masses[-1])
+    return notes[rows, : POINT + len(context.chain.point)]
+
+
 def begin(context: Context, sweeps: int, by_chain: Sequence[np.ndarray]) -> Shared:
     """The search, for so many sweeps, from each chain's notes of its restarts."""
     width = POINT + len(context.chain.point)
@@ -131,9 +140,11 @@ def learn(
         if len(toured := notes[notes[:, WEIGHT] != 0]):
             notes = np.vstack([shared.get("history.notes", notes[:0]), toured])
             charts = _refitted(context, charts, notes) or charts
-            found |= (
-                {"history.notes": notes} if sweeps else {"rungs": np.array(_rungs(context, charts, toured))}
-            )
+            if sweeps:
+                found["history.notes"] = notes
+            else:
+                found["rungs"] = np.array(_rungs(context, charts, toured))
+                found["relocations"] = _resampled(context, toured)
         found["log_step"] = np.array(log_step)
     if not charts:
         return {}
@@ -151,6 +162,11 @@ def learn(
         m = [(len(chart.centre) - prior.head) // prior.size for chart in charts]
         found |= efforts(np.bincount(m, [chart.weight for chart in charts], len(context.chain.log_efforts)))
         weights *= found["efforts"][m] ** 0.5
+        if context.settings.rungs > 1:
+            plan["log_prior_mass"] = log_prior_mass(context)
+        # Swaps need about the root of the rungs that a leap does, and then take its place.
+        if context.settings.rungs > 2 * math.sqrt(found.get("rungs", RUNGS)):
+            plan["regime"] = CHARTED
     charts = [chart._replace(weight=weight) for chart, weight in zip(charts, weights, strict=True)]
     found |= {f"atlas.{name}": array for name, array in laid_out(charts, prior.head, prior.size).items()}
     return found | {name: np.array(value) for name, value in plan.items()}
