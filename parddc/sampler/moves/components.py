@@ -39,6 +39,7 @@ class Components(Struct):
     shares: Vector  # of each way to match, in the order of WAYS
     way: int  # that of the latest move
     slack: float
+    heading: Vector  # 1 if the next jump is a birth, and -1 if it is a death
     log_betas: Vector  # by m: the log of the Beta function of the share that an m-th component takes
 
 
@@ -151,10 +152,8 @@ def _total_weight(prior: Density, point: Vector, m: int) -> float:
 
 
 @kernel
-def jump(moves: Components) -> bool:
-    """A birth or a death, with equal chances."""
+def _change_size(moves: Components, change: int) -> bool:
     chain, prior, stream, y = moves.chain, moves.chain.prior, moves.chain.stream, moves.chain.proposal
-    change = 1 if uniform(stream) < 0.5 else -1
     m = chain.m + change
     if not 1 <= m < len(prior.constants):
         return False
@@ -178,6 +177,20 @@ def jump(moves: Components) -> bool:
     if change < 0:
         log_q += _log_density(prior, y, others, SCALE, prior.size)
     return _finish(moves, m, log_jacobian - change * log_q)
+
+
+@kernel
+def jump(moves: Components) -> bool:
+    """Births until one is refused, then deaths likewise: m travels further so than on a random walk.
+
+    That keeps the posterior with either heading as likely (Gagnon and Doucet), but is not reversible, which
+    a stretch under the emulator must be.
+    """
+    if moves.chain.emulating or not moves.heading[0]:
+        moves.heading[0] = 1.0 if uniform(moves.chain.stream) < 0.5 else -1.0
+    accepted = _change_size(moves, int(moves.heading[0]))
+    moves.heading[0] *= 1.0 if accepted else -1.0
+    return accepted
 
 
 @kernel
@@ -211,9 +224,9 @@ class RedrawMove(Move):
             match=context[TypicalCells].match,
             before=zeros(len(chain.point)),
             log_betas=np.r_[0.0, 0.0, betaln(concentration / m, concentration * (m - 1) / m)],
-            slack=1.0,
+            slack=0.3,
             # Scales that have a floor cannot be stretched exactly.
-            shares=np.array([0.1, 0.3, 0.0, 0.6] if chain.prior.smoothness else [0.1, 0.25, 0.3, 0.35]),
+            shares=np.array([0.05, 0.35, 0, 0.6] if chain.prior.smoothness else [0.05, 0.25, 0.35, 0.35]),
         )
         self.step = partial(self._kernel, self.components)
 
@@ -221,7 +234,11 @@ class RedrawMove(Move):
 class JumpMove(RedrawMove):
     name = "jump"
     _kernel = staticmethod(jump)
-    tries, emulated_tries = (16, 8, 8, 1, 4), 4
+    tries, emulated_tries = (12, 8, 8, 1, 4), 4
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.tuning["heading"] = self.components.heading = zeros(1)
 
     @staticmethod
     def applies(context: Context) -> bool:

@@ -81,10 +81,10 @@ class HamiltonianMove(Move):
 
     def __init__(self, context: Context) -> None:
         chain, rows = context.chain, len(context.chain.prior.constants)
-        stretch = min(max(len(context.target.free) / 6, 1.0), 2.0)  # only many parameters repay longer paths
-        self.tries = (10 if context.settings.algorithm == "paper" else 1, 1, 1, 1, 1)
-        constants = {"length": 2.0 * stretch, "most_steps": round(16 * stretch), "widest": 0.5, "jitter": 1.5}
-        self.path = path = new_path(chain, chain.proposal, rows, target=0.7, **constants)
+        self._stretch = min(max(len(context.target.free) / 6, 1.0), 2.0)  # many parameters repay longer paths
+        self._paper = context.settings.algorithm == "paper"
+        self.tries = (10 if self._paper else 1, 1, 1, 1, 1)
+        self.path = path = new_path(chain, chain.proposal, rows, widest=0.5, jitter=1.5)
         self.tuning = {"log_step_sizes": path.log_step_sizes, "updates": path.updates}
         self.hamiltonian = hmc = Hamiltonian(path=path, metric=context[MetricTuner].metric)
         path.log_density, path.kick, path.drift = (
@@ -93,6 +93,9 @@ class HamiltonianMove(Move):
         self.step, self._charted = partial(move, hmc), np.zeros(rows, bool)
 
     def take(self, shared: Shared) -> None:
+        # Where components are often born and redrawn, they do the travelling, and short sure paths pay.
+        length, self.path.target = (2.0, 0.7) if shared or self._paper else (1.5, 0.8)
+        self.path.length, self.path.most_steps = length * self._stretch, round(8 * length * self._stretch)
         self._charted[:] = np.isin(np.arange(len(self._charted)), shared.get("atlas.sizes", ()))
 
     def chances(self, efforts: np.ndarray) -> np.ndarray:

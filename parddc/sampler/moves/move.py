@@ -10,7 +10,7 @@ from parddc.sampler.context import Context, Tuner
 
 
 class Move(Tuner):
-    """A reversible step that leaves the tempered posterior invariant. It is counted under its `name`."""
+    """A step that keeps the tempered posterior, and is reversible under the emulator. `name` counts it."""
 
     stage: ClassVar[int] = 1  # a round takes the stages in order, and the moves of one stage in turns
     tries: Sequence[int]  # in a round, by regime
