@@ -124,6 +124,11 @@ class Context:
             constants=np.r_[-np.inf, log_m - m * gammaln(prior.concentration / m)],
         )
 
+    def is_level(self, shared: Shared) -> bool:
+        """Whether sweeps are to cost the same at any m: on a ladder, unless a survey has set the efforts."""
+        settings = self.settings
+        return settings.rungs > 1 and settings.algorithm == "default" and not (settings.components or shared)
+
     def prior_moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of each kind of coordinate; 0 and 1 for the log weight."""
         tables = [np.array(rows or [[1.0, 0.0, 1.0]]).T for rows in self._kinds]

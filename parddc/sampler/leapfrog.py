@@ -38,6 +38,7 @@ class Path(Struct):
     updates: Vector  # of each step size, since its metric last changed
     length: float  # of the mean path, in spreads
     most_steps: int
+    fixed_steps: Vector  # if not empty, a path has so many steps whatever its length
     target: float  # of the acceptance rate
     widest: float  # the log of the largest step over the usual one
     jitter: float  # the range of the log step size
@@ -62,6 +63,8 @@ def begin_path(path: Path, metric: int, n: int) -> float:
     stream, usual, kinetic = path.chain.stream, math.exp(path.log_step_sizes[metric]), 0.0
     path.step_size = usual * math.exp(path.widest - path.jitter * uniform(stream) ** 2)
     path.n_steps = 1 + int((0.5 + uniform(stream)) * min(path.length / usual, path.most_steps))
+    if len(path.fixed_steps):
+        path.n_steps = int(path.fixed_steps[metric])
     for i in range(n):
         path.momentum[i] = normal(stream)
         kinetic += 0.5 * path.momentum[i] ** 2

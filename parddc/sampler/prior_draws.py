@@ -41,7 +41,7 @@ def _count_allowed(chain: Chain, given: int, draws: int, counts: Vector) -> None
 
 
 def log_prior_mass(context: Context) -> float:
-    """The log chance that a draw is within the prior's limits, by simulation. It moves the context's chain."""
+    """The log chance that a draw is within the prior's limits, by simulation. It moves the chain."""
     chain, counts = context.chain, np.ones(context.chain.prior.head + 1)
     if not hasattr(chain, "limits"):
         return 0.0

@@ -11,7 +11,7 @@ from parddc.sampler.atlas_rung import AtlasRung
 from parddc.sampler.chain import likelihood_at
 from parddc.sampler.context import POINT_START, Context, Shared, part
 from parddc.sampler.moves import MOVES
-from parddc.sampler.schedule import EMULATED, PLAIN
+from parddc.sampler.schedule import EMULATED, PLAIN, level_efforts
 from parddc.sampler.settings import Settings
 from parddc.sampler.survey.notes import POINT, SIZE, Notebook
 from parddc.sampler.survey.pooling import pooling_sweeps, strides
@@ -66,13 +66,14 @@ class Replica:
         sweep, chain = self.sweep, self.context.chain
         for tuner in self.context.tuners.values():
             tuner.take(shared)
-        regime, repeats = int(shared.get("regime", PLAIN)), int(shared.get("repeats", 1))
+        work = level_efforts(len(chain.log_efforts)) if self.context.is_level(shared) else shared
+        regime, repeats = int(shared.get("regime", PLAIN)), float(work.get("repeats", 1))
         sweep.rounds, sweep.restarts_end = int(shared.get("rounds", 1)), int(shared.get("restarts_end", 0))
         sweep.searching = "searching" in shared
         sweep.stride, sweep.strides_end = strides(self.context, shared)
         if sweep.restarts_end or sweep.searching:
             sweep.search = self.context[Searcher].take_turn
-        efforts = shared.get("efforts", np.ones(len(chain.log_efforts)))
+        efforts = work.get("efforts", np.ones(len(chain.log_efforts)))
         chain.log_efforts[:] = np.log(efforts)
         # Giving a kernel to a struct compiles it, so moves that are not in use have a stand-in.
         used = [move.tries[regime] or (regime == EMULATED and move.emulated_tries) for move in self.moves]

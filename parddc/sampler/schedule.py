@@ -2,7 +2,7 @@
 
 A rare m needs more work a visit than a common one, or the chain would stay long at each of few visits.
 So a move is tried with a chance that depends on m, its *effort*, and a move between two m has the ratio of
-their efforts in its own.
+their efforts in its own. Rungs wait for each other, so theirs make a sweep cost about the same at any m.
 """
 
 import math
@@ -19,6 +19,7 @@ from parddc.sampler.variates import uniform
 PLAIN, EXPLORING, CHARTED, EMULATED, ANNEALED = range(5)
 RUNGS = 8  # of an annealed leap, unless a tour has measured how many are needed
 _EFFORT_POWER, _MOST_EFFORT = 0.7, 8.0
+_MOST_LEVELLED = 6  # past that m, paths would get too short to be of use
 
 
 def efforts(shares: np.ndarray) -> dict[str, np.ndarray]:
@@ -27,6 +28,11 @@ def efforts(shares: np.ndarray) -> dict[str, np.ndarray]:
     wanted /= wanted @ shares / shares.sum()
     repeats = math.ceil(wanted.max() - 1e-9)
     return {"efforts": wanted / repeats, "repeats": np.array(repeats)}
+
+
+def level_efforts(sizes: int) -> dict[str, np.ndarray]:
+    """The same for a rung, at m = 0 to `sizes` - 1. A likelihood costs about in proportion to m + 1."""
+    return {"efforts": 2 / (1 + np.clip(np.arange(sizes), 1, _MOST_LEVELLED)), "repeats": np.array(1.7)}
 
 
 class Schedule(Struct):

@@ -76,6 +76,7 @@ def test_nothing_tuned_changes_after_warm_up(regime):
     replica.advance(100)
     changed = {name for name, array in replica.snapshot().items() if not np.array_equal(array, before[name])}
     untuned = {"state", "stream", "sweeps", "statistics"}
+    changed.discard("jump.heading")  # which is sampled, and so may or may not be as it was
     assert {name for name in changed if not name.endswith(".tally")} == untuned
 
 

@@ -70,7 +70,7 @@ class EmulationMove(Move):
             tries = [int(shared["repeats"]) * longer * each.emulated_tries for each in moves]
             self._stretch.moves = indices(np.repeat(range(len(moves)), tries))
 
-    def turns(self, regime: int, repeats: int) -> int:
+    def turns(self, regime: int, repeats: float) -> int:
         return self._turns * (regime == EMULATED)
 
     def chances(self, efforts: np.ndarray) -> np.ndarray:

@@ -18,9 +18,11 @@ from parddc.sampler.density import LOCATIONS
 from parddc.sampler.leapfrog import Path, begin_path, end_path, follow, new_path
 from parddc.sampler.metric import Metric, MetricTuner, drift, kick, observe
 from parddc.sampler.moves.move import Move
+from parddc.sampler.schedule import level_efforts
 
 _SOFTENING = 3.0  # scales are widened below this many steps of a location
 _ENOUGH_UPDATES = 10
+_LEVEL_STEPS = 18  # at m = 1
 _WHERE_CHARTED = 0.05  # the chance of a try at an m that has charts, in case a chain leaves them all
 
 
@@ -82,9 +84,9 @@ class HamiltonianMove(Move):
     def __init__(self, context: Context) -> None:
         chain, rows = context.chain, len(context.chain.prior.constants)
         self._stretch = min(max(len(context.target.free) / 6, 1.0), 2.0)  # many parameters repay longer paths
-        self._paper = context.settings.algorithm == "paper"
+        self._context, self._paper = context, context.settings.algorithm == "paper"
         self.tries = (10 if self._paper else 1, 1, 1, 1, 1)
-        self.path = path = new_path(chain, chain.proposal, rows, widest=0.5, jitter=1.5)
+        self.path = path = new_path(chain, chain.proposal, rows)
         self.tuning = {"log_step_sizes": path.log_step_sizes, "updates": path.updates}
         self.hamiltonian = hmc = Hamiltonian(path=path, metric=context[MetricTuner].metric)
         path.log_density, path.kick, path.drift = (
@@ -96,9 +98,19 @@ class HamiltonianMove(Move):
         # Where components are often born and redrawn, they do the travelling, and short sure paths pay.
         length, self.path.target = (2.0, 0.7) if shared or self._paper else (1.5, 0.8)
         self.path.length, self.path.most_steps = length * self._stretch, round(8 * length * self._stretch)
+        # A level sweep has one path. Its steps follow the effort, and are seldom so long as to be divided.
+        level = self._context.is_level(shared)
+        efforts = level_efforts(len(self._charted))["efforts"] if level else np.empty(0)
+        self.path.fixed_steps = np.round(_LEVEL_STEPS * self._stretch * efforts)
+        self.path.widest, self.path.jitter = (0.2, 1.2) if level else (0.5, 1.5)
         self._charted[:] = np.isin(np.arange(len(self._charted)), shared.get("atlas.sizes", ()))
 
+    def turns(self, regime: int, repeats: float) -> int:
+        return 1 if len(self.path.fixed_steps) else super().turns(regime, repeats)
+
     def chances(self, efforts: np.ndarray) -> np.ndarray:
+        if len(self.path.fixed_steps):
+            return np.ones_like(efforts)
         return efforts * np.where(self._charted, _WHERE_CHARTED, 1.0)
 
     def end_window(self, last: bool) -> None:

@@ -22,9 +22,9 @@ class Move(Tuner):
         """Whether the run can use it. If not, it is neither made nor compiled."""
         return context.settings.algorithm == "default"
 
-    def turns(self, regime: int, repeats: int) -> int:
+    def turns(self, regime: int, repeats: float) -> int:
         """Its turns in a round, where `repeats` makes up for efforts below one."""
-        return self.tries[regime] * repeats
+        return round(self.tries[regime] * repeats)
 
     def chances(self, efforts: np.ndarray) -> np.ndarray:
         """By m, the chance that a try is made. A move that changes m has the efforts in its ratio."""
