@@ -1,7 +1,6 @@
 """`parddc slurm`: batch scripts for a job array with its merge, or for one MPI job."""
 
 import logging
-import math
 import shlex
 from dataclasses import replace
 from pathlib import Path
@@ -132,10 +131,10 @@ def command(
     log = logging.getLogger("parddc")
     chains_of = plural(settings.chains, "chain") + f" of {settings.rungs} rungs" * (settings.rungs > 1)
     log.info("%s %s and %s a chain.", work, chains_of, plural(settings.draws, "draw"))
-    if isinstance(job, MpiJob) and settings.rungs > 3 and job.ranks > replicas / 2:
+    if isinstance(job, MpiJob) and settings.rungs > 3 and job.ranks > replicas - settings.chains:
         log.info(
-            "Ranks with one rung each finish soonest, but often wait. --ranks %d costs fewer core hours.",
-            settings.chains * math.ceil(settings.rungs / 4),
+            "A ladder's last rung costs next to nothing, so --ranks %d is about as fast.",
+            replicas - settings.chains,
         )
     if time is not None:  # in words, since Slurm reads 12:00 as twelve minutes
         hours, minutes = divmod(slurm_seconds(time) // 60, 60)

@@ -52,6 +52,19 @@ class Swap(NamedTuple):
     offer: Offer
 
 
+class Rows(NamedTuple):
+    """Some of a leg's recorded rows, from which the receiver is to derive the arrays of the store."""
+
+    sender: int
+    key: tuple[int, int]  # the chain, and the number of this part
+    rows: np.ndarray
+
+
+class Derived(NamedTuple):
+    key: tuple[int, int]
+    block: Block
+
+
 class Report(NamedTuple):
     leg: int
     worker: int

@@ -5,8 +5,6 @@ from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 
-import numpy as np
-
 from parddc.parallel.messages import Report
 from parddc.sampler.context import Shared
 from parddc.sampler.ladder import ladder_statistics
@@ -14,17 +12,13 @@ from parddc.sampler.replica import SAMPLER_VERSION
 from parddc.sampler.settings import Settings
 from parddc.sampler.survey.pooling import describe
 from parddc.store.checkpoint import Checkpoint
-from parddc.store.draws import Block
+from parddc.store.draws import Block, joined
 from parddc.store.writer import RunWriter
 
 
 def checkpoint_interval(cost: float) -> float:
     """Seconds to the next checkpoint: it takes 0.5% of the time, or up to 2% to come each half minute."""
     return max(2.0, min(200 * cost, 30.0), 50 * cost)
-
-
-def _joined(blocks: Sequence[Block], axis: int) -> Block:
-    return {name: np.concatenate([block[name] for block in blocks], axis=axis) for name in blocks[0]}
 
 
 class Recorder:
@@ -47,7 +41,7 @@ class Recorder:
         before = time.perf_counter()
         by_chain = {chain: block for report in reports for chain, block in report.blocks.items()}
         if by_chain:
-            self._held.append(_joined([by_chain[chain] for chain in range(self._settings.chains)], axis=0))
+            self._held.append(joined([by_chain[chain] for chain in range(self._settings.chains)], axis=0))
             self._held_draws += self._held[-1]["posterior/m"].size
         self.seconds["gathering"] += time.perf_counter() - before
         packed = {chain: parts for report in reports for chain, parts in report.packed.items()}
@@ -63,7 +57,7 @@ class Recorder:
         if self._writing:
             self._writing.result()
         if self._held:
-            block, self._held, self._held_draws = _joined(self._held, axis=1), [], 0
+            block, self._held, self._held_draws = joined(self._held, axis=1), [], 0
             self._writer.append(block)
         self.seconds["storing"] += time.perf_counter() - before
 

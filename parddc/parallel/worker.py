@@ -5,15 +5,15 @@ does the worker runs its other replicas.
 """
 
 import heapq
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from parddc.jit.crew import Crew, hired
-from parddc.parallel.messages import Leg, Report, Stop, Swap
+from parddc.parallel.messages import Derived, Leg, Report, Rows, Stop, Swap
 from parddc.parallel.signals import Signals
 from parddc.parallel.world import End, Transport
 from parddc.sampler.context import Shared
@@ -21,7 +21,7 @@ from parddc.sampler.ladder import Offer, Place, Rung, draws_by
 from parddc.sampler.layout import Layout
 from parddc.sampler.settings import Settings
 from parddc.sampler.target import Target
-from parddc.store.draws import Block, pack
+from parddc.store.draws import Block, joined, pack
 
 _SIGNAL_SECONDS = 0.1  # an idle worker looks for a signal this often
 _POLL_SECONDS = 0.005  # a busy one looks for messages this often, or after each sweep while it awaits a swap
@@ -50,11 +50,13 @@ class Worker:
         self._width = Layout(task.target, task.settings).width
         self._rungs: dict[Place, Rung] = {}
         self._owners: list[list[int]] = []
+        self._recording: set[int] = set()  # the owners of cold rungs
         self._shared: Shared = {}
         self._legs: dict[int, Leg] = {}
         self._ready: list[tuple[int, bool, Place]] = []
         self._waiting: dict[tuple[int, int, int], tuple[int, Offer]] = {}  # by chain, rung and sweep
         self._early: dict[tuple[int, int, int], Offer] = {}
+        self._derived: dict[tuple[int, int], Block] = {}  # by other workers, for this one
         self._crew: Crew | None = None
         self._hiring = ExitStack()
         self._polled = 0.0
@@ -109,12 +111,12 @@ class Worker:
 
         blocks, packed = {}, {}
         for chain, recorded in rows.items():
-            before = perf_counter()
-            blocks[chain] = self._task.derive(recorded)
+            before = self._seconds["deriving"]
+            blocks[chain] = self._derive_together(chain, recorded)
             if leg.packed:
-                packed[chain] = pack(blocks.pop(chain), chain)
-            costs[chain, 0] += (spent := perf_counter() - before)
-            self._seconds["deriving"] += spent
+                with self._timing("deriving"):
+                    packed[chain] = pack(blocks.pop(chain), chain)
+            costs[chain, 0] += self._seconds["deriving"] - before
             self._poll()
         asked = self._rungs if leg.snapshot else {}
         return Report(
@@ -130,6 +132,25 @@ class Worker:
             {kind: tuple(sent) for kind, sent in self._transport.traffic.items()},
         )
 
+    @contextmanager
+    def _timing(self, activity: str) -> Iterator[None]:
+        before = perf_counter()
+        yield
+        self._seconds[activity] += perf_counter() - before
+
+    def _derive_together(self, chain: int, rows: np.ndarray) -> Block:
+        """The ladder stands still meanwhile, so each of its workers without a cold rung takes a part."""
+        helpers = sorted(set(self._owners[chain]) - self._recording)[: len(rows) - 1]
+        own, *parts = np.array_split(rows, 1 + len(helpers))
+        keys = [(chain, number) for number in range(len(helpers))]
+        for helper, key, part in zip(helpers, keys, parts, strict=True):
+            self._send(helper, Rows(self._transport.rank, key, part))
+        with self._timing("deriving"):
+            block = self._task.derive(own)
+        while not all(key in self._derived for key in keys):
+            self._wait()
+        return joined([block, *map(self._derived.pop, keys)], axis=1)
+
     def _new_rung(self, place: Place) -> Rung:
         """Spare cores help with a large likelihood. They spin as they wait, so a small one gets none."""
         rung = Rung(self._task.target, self._task.settings, *place)
@@ -143,7 +164,7 @@ class Worker:
         self._shared = leg.known or self._shared
         if leg.owners is not None:
             before = perf_counter()
-            self._owners = leg.owners.tolist()
+            self._owners, self._recording = leg.owners.tolist(), set(leg.owners[:, 0].tolist())
             mine = [(chain, rung) for chain, rung in np.argwhere(leg.owners == self._transport.rank).tolist()]
             self._rungs = {place: self._rungs.get(place) or self._new_rung(place) for place in mine}
             for place, snapshot in (leg.arrivals or {}).items():
@@ -213,9 +234,14 @@ class Worker:
             for worker, leg in others:
                 self._transport.send(worker, leg)
             self._legs[own.number] = own
+        elif isinstance(message, Rows):
+            with self._timing("deriving"):
+                block = self._task.derive(message.rows)
+            self._send(message.sender, Derived(message.key, block))
+        elif isinstance(message, Derived):
+            self._derived[message.key] = message.block
         elif isinstance(message, End):
             raise _Ended
         elif self._coordinate:
-            before = perf_counter()
-            self._coordinate(message)
-            self._seconds["coordinating"] += perf_counter() - before
+            with self._timing("coordinating"):
+                self._coordinate(message)

@@ -37,7 +37,7 @@ CHUNK_BYTES = 2**18  # small, since the last chunk is written again at each appe
 LEAST_CHUNK_DRAWS = 4096  # over all chains: a million draws need at most 250 files an array
 MANY_CHAINS, ROWS_OF_MANY = 64, 256  # then all arrays have chunks of so many rows, which workers can `pack`
 _RECENT_APPENDS = 32
-_FILES_AT_ONCE = 4  # so that the disk has one to take while the next is handed over
+_FILES_AT_ONCE = 16  # so that the disk has one to take while the next is handed over
 _GROUP = {"zarr_format": 3, "node_type": "group", "attributes": {}}
 
 
@@ -47,6 +47,11 @@ class Packed(NamedTuple):
     rows: int
     blocks: list[bytes]
     checksums: list[int]
+
+
+def joined(blocks: Sequence[Block], axis: int) -> Block:
+    """Blocks as one, along their chains (0) or their draws (1)."""
+    return {name: np.concatenate([block[name] for block in blocks], axis=axis) for name in blocks[0]}
 
 
 def pack(block: Block, chain: int) -> list[Packed]:

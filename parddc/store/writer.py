@@ -13,7 +13,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
 import tomli_w
 
 from parddc import __version__
@@ -25,7 +24,7 @@ from parddc.sampler.settings import Settings
 from parddc.sampler.target import Target
 from parddc.store.archive import format_needed, write_archive
 from parddc.store.checkpoint import Checkpoint, write_checkpoint
-from parddc.store.draws import Block, Packed, StoreWriter
+from parddc.store.draws import Block, Packed, StoreWriter, joined
 from parddc.store.folder import (
     ARCHIVE,
     CHECKPOINT,
@@ -189,8 +188,7 @@ def write_merged(
     settings = replace(first.settings, chains=len(streams), draws=draws)
 
     def stacked(rows: slice) -> Block:
-        blocks = [folder.block(rows) for folder in folders]
-        return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+        return joined([folder.block(rows) for folder in folders], axis=0)
 
     with RunWriter(out) as writer:
         try:
@@ -208,8 +206,8 @@ def write_merged(
                     key: sum(survey[key] for survey in surveys)
                     for key in ("starts", "starts_at_the_best_fit")
                 }
-                rugged = any(survey.get("rugged") for survey in surveys)
-                writer.write_extra("survey", counts | {"rugged": rugged})
+                flags = {key: any(each.get(key) for each in surveys) for key in ("rugged", "ladder_to_atlas")}
+                writer.write_extra("survey", counts | flags)
             notes = [*first.notes, *notes]
             writer.describe(
                 settings, first.document, streams=streams, notes=notes, merged=True, finished=True
