@@ -162,6 +162,7 @@ def summarise(
         for name in wild:
             quantities[name] |= {"mean": nan, "sd": nan, "mcse": nan}
     ladder = None if new else folder.ladder()
+    to_atlas = bool(ladder and (folder.read_extra("survey") or {}).get("ladder_to_atlas"))
     return {
         "level": level,
         "chains": folder.n_chains,
@@ -179,7 +180,7 @@ def summarise(
         "hidden": folder.target.model.hidden,
         "likelihood_bound": sets.likelihood_bound,
         "ellipsoid_share": sets.ellipsoid_share,
-        "tempering": ladder.to_dict() if ladder else None,
+        "tempering": ladder.to_dict() | {"to_atlas": to_atlas} if ladder else None,
         "warnings": _warnings(posterior),
         "notes": [*sets.notes, *notes],
     }

@@ -105,7 +105,7 @@ def sections(
 
     if folder.ladder():
         caption = (
-            "Rung 0 is the posterior. The last rung is the prior, whose power of zero is off the scale. "
+            "Rung 0 is the posterior. The last rung's power of zero is off the scale. "
             "Each chain has a line. A well-tuned ladder has level swap rates."
         )
         yield Section("ladder", "The tempering ladder", caption, [figures.ladder])

@@ -120,6 +120,8 @@ def _ladder_table(summary: Mapping[str, Any]) -> Table:
         evidence += "" if ladder["reliable"] else " Both rest on a few draws, and are not reliable."
     trips = plural(sum(ladder["round_trips"]), "round trip")
     notes = [evidence, f"States made {trips}. Next time, use --rungs {ladder['suggested_rungs']}."]
+    if ladder["to_atlas"]:
+        notes.append("The posterior is rugged, so the last rung is warm-up's atlas of it, and not the prior.")
     columns = ["rung", "likelihood power", "swap rate", "mean m", *(f"P(m={i + 1})" for i in shown)]
     formats = {"likelihood power": ".3g", **dict.fromkeys(columns[2:], ".2f")}
     return Table(columns, rows, "Tempering: each rung, and its swaps with the next", notes, formats)

@@ -21,8 +21,8 @@ SMOOTHER = (
 )
 MEND_PAYOFFS = f"Mend the payoffs where the check `fit` of `parddc diagnose` points. {SMOOTHER}"
 _WITHOUT_RUNGS = (
-    "Run again in a new folder with --rungs 1. Where payoffs fit badly, its warm-up searches for the modes "
-    "and builds a ladder between them, which does better than tempering."
+    "Run again in a new folder with --rungs 1. Where payoffs fit badly, states seldom climb from the prior, "
+    "and a warm-up of the default length finds the modes without them."
 )
 
 
@@ -235,7 +235,9 @@ def tempering(run: Evidence) -> Iterator[Finding]:
     else:
         yield Finding("swaps", "warning", f"{message} Few states get past there.", _rungs(run))
     trips = run.ladder.round_trips
-    message = f"States made {plural(int(trips.sum()), 'round trip')} between the prior and the posterior"
+    to_atlas = run.survey and run.survey.get("ladder_to_atlas")
+    end = "warm-up's atlas of the modes" if to_atlas else "the prior"
+    message = f"States made {plural(int(trips.sum()), 'round trip')} between {end} and the posterior"
     if trips.min() >= 10:
         yield Finding("round trips", "ok", f"{message}, and at least {trips.min():,} in each chain.")
     else:
@@ -244,7 +246,7 @@ def tempering(run: Evidence) -> Iterator[Finding]:
             "round trips",
             "warning" if trips.any() else "failure",
             f"{message}, and {trips.min()} in the worst chain. That is too few to weigh separate modes.",
-            _WITHOUT_RUNGS if run.misfit and not trips.any() else remedy,
+            _WITHOUT_RUNGS if run.misfit and not (trips.any() or to_atlas) else remedy,
         )
     if not run.ladder.reliable:
         message = "The log marginal likelihood rests on a few draws, so neither it nor its error is reliable."
