@@ -16,12 +16,17 @@ SECTIONS = {
     "likelihood": "likelihood:measure",
     "real_likelihood": "real_likelihood:measure",
     "real_runs": "real_runs:measure",
+    "rugged_runs": "real_runs:measure_rugged",
+    "made_up_runs": "real_runs:measure_made_up",
+    "large_runs": "real_runs:measure_large",
+    "real_ladders": "real_runs:measure_ladders",
     "evidence": "evidence:measure",
     "nuts": "nuts:measure",
     "real_nuts": "nuts:measure_real",
     "mixing": "mixing:measure",
     "large_models": "large_models:measure",
     "parallel": "parallel:measure",
+    "projection": "projection:measure",
     "defaults": "convergence:measure",
     "sensitivity": "sensitivity:measure",
     "extensions": "extensions:measure",
@@ -51,15 +56,14 @@ def main() -> None:
     from benchmarks.scoreboard import draw, rows
 
     results = json.loads(arguments.out.read_text()) if arguments.out.exists() else {}
-    if results.get("machine") != (here := machine.describe()):
-        results = {"machine": here}  # figures from two machines never share a file
     os.environ.update(blas := machine.best_environment())
-    results["blas_kernel"] = blas.get("OPENBLAS_CORETYPE", "OpenBLAS's own choice")
+    here = machine.describe() | {"blas_kernel": blas.get("OPENBLAS_CORETYPE", "OpenBLAS's own choice")}
     for section in arguments.sections or SECTIONS:
         print(f"measuring {section}", file=sys.stderr, flush=True)
         # A fresh process, which loads its BLAS under the settings above
         with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
             results[section] = pool.submit(resolve_name("benchmarks.__main__:_measure"), section).result()
+        results.setdefault("machines", {})[section] = here
         rounded = json.loads(json.dumps(results), parse_float=lambda text: float(f"{float(text):.5g}"))
         arguments.out.write_text(json.dumps(rounded, indent=1) + "\n")
     draw(rows(results), arguments.out.with_suffix(".svg"))

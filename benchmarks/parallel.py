@@ -1,6 +1,6 @@
 """Two ranks against one, the cost of storing, and peak memory: `python -m benchmarks.parallel`.
 
-Every figure comes from real `mpiexec` jobs and the time accounts in their run.json, except the projection.
+Every figure comes from real `mpiexec` jobs and the time accounts in their run.json.
 """
 
 import json
@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.chains import spread
-from benchmarks.projection import project
 from parddc.builtin.examples import write_example
 from parddc.store.folder import RunFolder
 
@@ -49,7 +48,7 @@ class Timed(NamedTuple):
     megabytes: list[float]  # each rank's peak
 
 
-def _run(spec: Path, ranks: int, **settings: int) -> Timed:
+def timed_run(spec: Path, ranks: int, **settings: int) -> Timed:
     out = tempfile.mkdtemp(dir=spec.parent)
     command = [MPIEXEC, "-n", str(ranks), sys.executable, "-c", _RANK]
     command += ["run", spec, "--out", out, "--no-summary", *(f"--{key}={n}" for key, n in settings.items())]
@@ -102,7 +101,7 @@ def _busy(timing: dict[str, Any]) -> float:
 
 def _memory(folder: Path, draws: int) -> dict[str, Any]:
     (folder / "small.toml").write_text(SMALL)
-    usual, long = (_run(folder / "small.toml", 2, draws=n) for n in (draws, 10 * draws))
+    usual, long = (timed_run(folder / "small.toml", 2, draws=n) for n in (draws, 10 * draws))
     return {
         "draws_a_chain": [draws, 10 * draws],
         "megabytes_by_rank": [usual.megabytes, long.megabytes],
@@ -113,7 +112,7 @@ def _memory(folder: Path, draws: int) -> dict[str, Any]:
 def _many_ranks(spec: Path, length: float) -> dict[str, Any]:
     """Eight ladders of eight rungs, on far more ranks than cores. Only draws and memory mean much."""
     settings = {"chains": 8, "rungs": 8, "warmup": round(200 * length), "draws": round(500 * length)}
-    two, many = (_run(spec, ranks, **settings) for ranks in (2, MANY_RANKS))
+    two, many = (timed_run(spec, ranks, **settings) for ranks in (2, MANY_RANKS))
     np.testing.assert_equal(two.folder.block(), many.folder.block())
     return {
         "ranks": MANY_RANKS,
@@ -130,17 +129,16 @@ def measure(length: float = 1.0) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as name:
         write_example("illness", folder := Path(name))
         spec, results = folder / "spec.toml", {}
-        _run(spec, 1, chains=1, warmup=8, draws=1)  # compiles, if need be
+        timed_run(spec, 1, chains=1, warmup=8, draws=1)  # compiles, if need be
         for layout, settings in LAYOUTS.items():
             settings = settings | {key: round(length * settings[key]) for key in ("warmup", "draws")}
             pairs = [
-                (_run(spec, 1, **settings), _run(spec, 2, **settings))
+                (timed_run(spec, 1, **settings), timed_run(spec, 2, **settings))
                 for _ in range(REPEATS if length >= 1 else 1)
             ]
             results[layout] = {"settings": settings} | _two_against_one(pairs)
         results["ten times the draws"] = _memory(folder, round(5000 * length))
         results["many ranks"] = _many_ranks(spec, length)
-        results["projection to 1,000 ranks"] = project(pairs[-1][1].folder, folder, MPIEXEC)
     return results
 
 

@@ -6,35 +6,40 @@ giving the real recorder the reports of 1,000 workers. A rung must wait for its 
 from the sweeps of a real ladder, in their order. Messages cost what they do within one host, plus
 NETWORK_SECONDS and their bytes at NETWORK_RATE. The disk is this machine's.
 
-By itself: `python -m benchmarks.projection RUN`, for a finished run with rungs.
+Efficiency is the share of all ranks' time that goes to the work which one rank would do too: sweeps, and the
+outcomes of each draw.
 """
 
 import dataclasses
 import itertools
-import json
 import pickle
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 
+from benchmarks.chains import spread
+from benchmarks.parallel import MPIEXEC, timed_run
+from parddc.builtin.examples import write_example
 from parddc.parallel.coordinator import LEG_SECONDS_A_WORKER, MOST_HELD_DRAWS, PACKING
 from parddc.parallel.messages import Report
 from parddc.parallel.placement import place
 from parddc.parallel.recorder import Recorder, checkpoint_interval
+from parddc.running.blocks import BlockMaker
 from parddc.sampler.ladder import Rung
 from parddc.store.checkpoint import read_checkpoint
 from parddc.store.draws import ROWS_OF_MANY, pack
 from parddc.store.folder import CHECKPOINT, RunFolder
 from parddc.store.writer import RunWriter
 
-RANKS = 1000
+RANKS, REPEATS = 1000, 3
 NETWORK_SECONDS, NETWORK_RATE = 5e-6, 10e9  # assumed: seconds a message, and bytes a second
 SWEEPS, STRETCH = 3000, 50  # costs follow m, which is slow to change, so sweeps are replayed in stretches
 _PING_PONG = """
@@ -54,11 +59,12 @@ with world.together(discard=True):
 """
 
 
-def _sweep_seconds(run: RunFolder) -> np.ndarray:
-    """(sweep, rung) of a ladder that goes on from the run's checkpoint."""
+def _timed_sweeps(run: RunFolder) -> tuple[np.ndarray, np.ndarray]:
+    """Seconds (sweep, rung) of a chain that goes on from the checkpoint, and the rows that it records."""
     checkpoint = read_checkpoint(run.path / CHECKPOINT)
     rungs = [Rung(run.target, run.settings, 0, index) for index in range(run.settings.rungs)]
     seconds = np.empty((1 + SWEEPS, len(rungs)))
+    rows = np.empty((1 + SWEEPS, rungs[0].replica.context.layout.width))
     for rung in rungs:
         rung.restore(checkpoint.snapshots[0, rung.index], checkpoint.shared)
     for sweep, row in enumerate(seconds):
@@ -66,12 +72,30 @@ def _sweep_seconds(run: RunFolder) -> np.ndarray:
             began = time.thread_time()
             rung.sweep()
             row[rung.index] = time.thread_time() - began
+        rungs[0].replica.record(rows[sweep])
         for colder, hotter in itertools.pairwise(rungs):
             if colder.partner(sweep) == hotter.index:
                 down, up = colder.offer(hotter.index), hotter.offer(colder.index)
                 colder.settle(hotter.index, down, up)
                 hotter.settle(colder.index, up, down)
-    return seconds[1:]  # the first loads the kernels
+    return seconds[1:], rows[1:]  # the first loads the kernels
+
+
+def _sweep_seconds(run: RunFolder) -> tuple[np.ndarray, np.ndarray]:
+    """The same sweeps several times. The least times show how they differ, without the host's noise."""
+    seconds, rows = zip(*(_timed_sweeps(run) for _ in range(REPEATS)), strict=True)
+    least = np.min(seconds, axis=0)
+    return least * np.mean(seconds) / least.mean(), rows[0]
+
+
+def _deriving_seconds(run: RunFolder, rows: np.ndarray) -> float:
+    """For the outcomes of one draw. In every layout a worker derives hundreds at once."""
+    derive, parts = BlockMaker(run.target, run.settings, run.estimands).posterior, len(rows) // ROWS_OF_MANY
+    derive(rows[:1])
+    began = time.thread_time()
+    for part in np.array_split(rows, parts):
+        derive(part)
+    return (time.thread_time() - began) / len(rows)
 
 
 @numba.njit
@@ -113,11 +137,14 @@ def _pace(seconds: np.ndarray, chains: int, message: float) -> float:
     return slowest / len(seconds)
 
 
-def _rank_0(run: RunFolder, scratch: Path, chains: int, rungs: int, pace: float, message: float) -> dict:
-    """Its seconds for each sweep of all workers, and the share that checkpoints add."""
-    settings = dataclasses.replace(run.settings, chains=chains, rungs=rungs)
+def _draws_a_leg(chains: int, pace: float) -> int:
     draws = int(min(LEG_SECONDS_A_WORKER * RANKS / pace, PACKING * MOST_HELD_DRAWS // chains))
-    draws = max(draws - draws % ROWS_OF_MANY, ROWS_OF_MANY)
+    return max(draws - draws % ROWS_OF_MANY, ROWS_OF_MANY)
+
+
+def _rank_0(run: RunFolder, scratch: Path, chains: int, draws: int, message: float) -> dict:
+    """Its seconds for each sweep of all workers, and the share that checkpoints add."""
+    settings, rungs = dataclasses.replace(run.settings, chains=chains), run.settings.rungs
     stored, generator = run.block(), np.random.default_rng(0)
     snapshots, sent, packing = read_checkpoint(run.path / CHECKPOINT).snapshots, [], 0.0
     accounts = dict.fromkeys(("starting", "sampling", "deriving", "waiting", "coordinating"), 0.0)
@@ -157,32 +184,40 @@ def _rank_0(run: RunFolder, scratch: Path, chains: int, rungs: int, pace: float,
     }
 
 
-def project(run: RunFolder, scratch: Path, mpiexec: str) -> dict[str, Any]:
-    """From a finished tempered run. Efficiency is the share of all ranks' time that goes to sweeps."""
+def _project(run: RunFolder, scratch: Path, ranks_a_chain: Sequence[int]) -> dict[str, Any]:
     state = read_checkpoint(run.path / CHECKPOINT).snapshots[0, 0]["state"]
-    command = [mpiexec, "-n", "2", sys.executable, "-c", _PING_PONG, str(state.nbytes)]
+    command = [MPIEXEC, "-n", "2", sys.executable, "-c", _PING_PONG, str(state.nbytes)]
     exchange = float(subprocess.run(command, capture_output=True, check=True).stdout)
-    message, measured = exchange + NETWORK_SECONDS, _sweep_seconds(run)
-    results = {
-        "projected": True,
-        "exchange_seconds": exchange,
-        "sweep_seconds": measured.mean(axis=0).tolist(),
-    }
-    for rungs, a_rank in ((1, 1), *((run.settings.rungs, a_rank) for a_rank in (1, 2, 4))):
-        seconds, chains = measured[:, :rungs], RANKS * a_rank // rungs
+    message, (seconds, rows), rungs = exchange + NETWORK_SECONDS, _sweep_seconds(run), run.settings.rungs
+    deriving, results = _deriving_seconds(run, rows), {}
+    for ranks in ranks_a_chain:
+        chains = RANKS // ranks
         pace = _pace(seconds, chains, message)
-        costs = _rank_0(run, scratch, chains, rungs, pace, message)
-        pace += costs["packing_seconds_a_draw"]
+        costs = _rank_0(run, scratch, chains, _draws_a_leg(chains, pace), message)
+        pace += deriving / ranks + costs["packing_seconds_a_draw"]
         slowest = max(pace, costs["rank_0_seconds_a_sweep"] / (1 - costs["checkpoint_share"]))
         results[f"{chains} chains, {rungs} rungs"] = costs | {
+            "exchange_seconds": exchange,
+            "sweep_seconds": seconds.mean(axis=0).sum(),
+            "deriving_seconds": deriving,
             "seconds_a_sweep": slowest,
-            "efficiency": a_rank * seconds.mean() / slowest,
-            "limit": "waiting for neighbours or chains" if slowest == pace else "rank 0",
+            "efficiency": chains * (seconds.mean(axis=0).sum() + deriving) / (RANKS * slowest),
+            "limited_by_rank_0": float(slowest > pace),
         }
     return results
 
 
-if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
-        launcher = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-        print(json.dumps(project(RunFolder(sys.argv[1]), Path(folder), launcher), indent=1))
+def measure() -> dict[str, Any]:
+    """On the illness example: independent chains, and ladders of 8 rungs on 8, 7 and 4 ranks each."""
+    results = {}
+    with tempfile.TemporaryDirectory() as name:
+        write_example("illness", folder := Path(name))
+        for rungs, ranks_a_chain in ((1, (1,)), (8, (8, 7, 4))):
+            runs = (
+                timed_run(folder / "spec.toml", 1, chains=1, rungs=rungs, draws=1000, seed=seed).folder
+                for seed in range(REPEATS)
+            )
+            found = [_project(run, folder, ranks_a_chain) for run in runs]
+            for layout, figures in found[0].items():
+                results[layout] = {key: spread([each[layout][key] for each in found]) for key in figures}
+    return results

@@ -1,7 +1,7 @@
-"""Whole runs on the real cases, on all cores: this checkout until it converges, and the release beside it.
+"""Whole runs on the real cases: this checkout until it converges, and the release beside it.
 
-Each run is a process of its own. Its time is the CPU time of `parddc.sample`, with warm-up and without
-compilation. The release does not converge on most cases, so it gets a fixed length.
+Each run is a process with one thread, and each core has one run. Its time is the CPU time of `parddc.sample`,
+with warm-up and without compilation. The release does not converge on most cases, so it gets a fixed length.
 
 `python -m benchmarks.real_runs CASE FAMILY SEED [SMOOTHNESS]` prints the figures of one run.
 """
@@ -11,6 +11,9 @@ import os
 import subprocess
 import sys
 import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +21,15 @@ import numpy as np
 from arviz_stats.base import array_stats
 
 import parddc
-from benchmarks import real_cases
+from benchmarks import made_up_cases, real_cases
 
+Job = Callable[[], dict[str, Any]]
 SEEDS = range(1, 11)
 FAMILIES = ("gumbel", "logit")
 CONVERGING, RUGGED = ("fishing", "careers", "retirement"), ("keane_wolpin_3", "supermarket")
 LARGE = {"keane_wolpin": {}, "ransom_buses": {"draws": 500}}  # draws before the first test of convergence
+RUNGS = {"careers": 16, "keane_wolpin_3": 8, "supermarket": 12, "fishing": 12}
+LADDER = {"chains": 2, "draws": 4000}
 RELEASE_DRAWS, MOST_DRAWS = 2000, 100_000
 
 
@@ -32,7 +38,7 @@ def _run(name: str, options: dict[str, Any]) -> dict[str, Any]:
     model, counts = real_cases.case(name)
     parddc.sample(model, counts, prior=options.get("prior"), chains=1, warmup=1, draws=1, progress=False)
     start = time.process_time()
-    run = parddc.sample(model, counts, **options)
+    run = parddc.sample(model, counts, threads=1, **options)
     seconds = time.process_time() - start
     draws, statistics = run.draws["posterior"], run.draws["sample_stats"]
     series = {"m": draws["m"].values, "scale": draws["scale"].values, "loglik": statistics["loglik"].values}
@@ -43,7 +49,8 @@ def _run(name: str, options: dict[str, Any]) -> dict[str, Any]:
         run.diagnose(),
     )
     failed = [finding.check for finding in diagnosis.findings if finding.status == "failure"]
-    return {
+    totals = ("round_trips", "barrier", "log_marginal_likelihood", "log_marginal_likelihood_error")
+    return {name: run.draws["tempering"][name].values.tolist() for name in totals if "rungs" in options} | {
         "seconds": seconds,
         "draws": series["m"].shape[1],
         "largest_rhat": max(float(array_stats.rhat(values)) for values in varying),
@@ -81,17 +88,58 @@ def theirs(name: str) -> dict[str, Any]:
         return in_process(tree, name, seed=SEEDS[0], draws=RELEASE_DRAWS)
 
 
+def _on_all_cores(names: Iterable[str], jobs: Callable[[str], dict[str, list[Job]]]) -> dict[str, Any]:
+    """The results of the jobs of each case that is at hand."""
+    for family in FAMILIES:  # which compiles the survey's moves
+        in_process(
+            real_cases.CHECKOUT, "retirement", prior={"family": family}, chains=1, warmup=400, draws=20
+        )
+    with ThreadPoolExecutor(os.cpu_count()) as cores:
+        begun = {
+            name: {key: [cores.submit(job) for job in each] for key, each in jobs(name).items()}
+            for name in names
+            if name in real_cases.builders()
+        }
+    return {
+        name: {key: [job.result() for job in each] for key, each in case.items()}
+        for name, case in begun.items()
+    }
+
+
+def _by_family(name: str, seeds: Iterable[int], families: Iterable[str] = FAMILIES) -> dict[str, list[Job]]:
+    return {family: [partial(ours, name, family, seed) for seed in seeds] for family in families}
+
+
 def measure() -> dict[str, Any]:
-    """The cases that are at hand."""
-    results: dict[str, Any] = {}
-    for name in (name for name in (*CONVERGING, *RUGGED, *LARGE) if name in real_cases.builders()):
-        seeds, families = SEEDS if name in CONVERGING[:2] else SEEDS[:1], FAMILIES[name in LARGE :]
-        results[name] = {family: [ours(name, family, seed) for seed in seeds] for family in families}
-        if name in CONVERGING:
-            results[name]["release"] = theirs(name)
-        if name in RUGGED:
-            results[name]["smooth"] = {family: ours(name, family, SEEDS[0], 0.5) for family in families}
-    return results
+    def jobs(name: str) -> dict[str, list[Job]]:
+        return {"release": [partial(theirs, name)]} | _by_family(
+            name, SEEDS[: 1 if name == "retirement" else None]
+        )
+
+    return _on_all_cores(CONVERGING, jobs)
+
+
+def measure_rugged() -> dict[str, Any]:
+    """By default, and under a smoother prior."""
+
+    def jobs(name: str) -> dict[str, list[Job]]:
+        smooth = {f"{family}, smooth": [partial(ours, name, family, SEEDS[0], 0.5)] for family in FAMILIES}
+        return _by_family(name, SEEDS[:1]) | smooth
+
+    return _on_all_cores(RUGGED, jobs)
+
+
+def measure_made_up() -> dict[str, Any]:
+    return _on_all_cores(made_up_cases.CASES, lambda name: _by_family(name, SEEDS[:1]))
+
+
+def measure_large() -> dict[str, Any]:
+    return _on_all_cores(LARGE, lambda name: _by_family(name, SEEDS[:1], ["logit"]))
+
+
+def measure_ladders() -> dict[str, Any]:
+    tempered = partial(in_process, real_cases.CHECKOUT, seed=SEEDS[0], **LADDER)
+    return _on_all_cores(RUNGS, lambda name: {"gumbel": [partial(tempered, name, rungs=RUNGS[name])]})
 
 
 if __name__ == "__main__":

@@ -37,8 +37,9 @@ def _agreeing(cases: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
 
 def _rows(results: dict[str, Any]) -> Iterator[Row]:
     for model, case in results.get("real_runs", {}).items():
-        for family in ("gumbel", "logit") if "release" in case else ():
-            ratios = spread([run["ess_a_second"] / case["release"]["ess_a_second"] for run in case[family]])
+        for family in ("gumbel", "logit"):
+            release = case["release"][0]["ess_a_second"]
+            ratios = spread([run["ess_a_second"] / release for run in case[family]])
             name = f"Least ESS a second over release 0.1.0, {model}, {family}"
             yield Row(name, **ratios, target=5 if model == "retirement" else 30)
     for model, case in _agreeing(results.get("real_nuts", {})):
@@ -84,6 +85,9 @@ def _rows(results: dict[str, Any]) -> Iterator[Row]:
             )
             percent = {key: 100 * value for key, value in case["storing_share"].items()}
             yield Row(f"Percent of time in storing, {layout}", **percent, target=3, at_most=True)
+    for layout, case in results.get("projection", {}).items():
+        percent = {key: 100 * value for key, value in case["efficiency"].items()}
+        yield Row(f"Projected percent efficiency on 1,000 ranks, {layout}", **percent, target=80)
     large = results.get("large_models", {"cases": {}, "states": {}})
     for model, case in _agreeing(large["cases"]):
         yield Row(f"Likelihood over SciPy's best, {model}", **case["speed_up"])
