@@ -34,7 +34,7 @@ SECTIONS = {
     "start_up": "start_up:measure",
 }
 # On one core, XLA's idle threads cannot add to its CPU time.
-_ONE_CORE = ("likelihood", "nuts", "real_nuts", "mixing", "large_models", "extensions", "defaults")
+_ONE_CORE = ("likelihood", "nuts", "real_nuts", "mixing", "large_models", "extensions")
 
 
 def _measure(section: str) -> dict[str, Any]:

@@ -8,6 +8,8 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,7 @@ from parddc.builtin.examples import write_example
 from parddc.inference.diagnostics.convergence import diagnostics, scalar_draws
 
 SEEDS = range(1, 4)
+_COMPILING = ("--warmup", "400", "--draws", "100")  # a run that fills the cache of compiled code
 
 
 def _judge(run: Any, seconds: float) -> dict[str, Any]:
@@ -54,19 +57,14 @@ def _side_by_side(trees: Sequence[Path], specification: Path, *flags: str) -> li
         ]
         seconds = []
         for job in jobs:
-            before = sum(os.times()[2:4])
-            if job.wait():
+            _, job.returncode, usage = os.wait4(job.pid, 0)
+            if job.returncode:
                 raise subprocess.CalledProcessError(job.returncode, job.args)
-            seconds.append(sum(os.times()[2:4]) - before)
+            seconds.append(usage.ru_utime + usage.ru_stime)
         return [_judge(parddc.open_run(Path(folder, str(side))), cpu) for side, cpu in enumerate(seconds)]
 
 
-def _compare(release: Path, specification: Path) -> dict[str, Any]:
-    trees = (CHECKOUT, release)
-    _side_by_side(
-        trees, specification, "--warmup", "400", "--draws", "100"
-    )  # fills the cache of compiled code
-    pairs = [_side_by_side(trees, specification, "--seed", str(seed)) for seed in SEEDS]
+def _compare(pairs: Sequence[Sequence[dict[str, Any]]]) -> dict[str, Any]:
     ours, theirs = zip(*pairs, strict=True)
     times = [a["seconds"] / b["seconds"] for a, b in pairs]
     sizes = [a["least_bulk_ess"] / b["least_bulk_ess"] for a, b in pairs]
@@ -85,4 +83,14 @@ def measure() -> dict[str, Any]:
         for name in () if files else ("bus", "illness"):
             write_example(name, Path(folder, name))
             files[name] = Path(folder, name, "spec.toml")
-        return {name: _compare(release, path) for name, path in files.items()}
+        run, free = partial(_side_by_side, (CHECKOUT, release)), os.sched_getaffinity(0)
+        # A thread keeps to one core, and so do the processes that it starts.
+        with ThreadPoolExecutor(
+            len(free), initializer=lambda: os.sched_setaffinity(0, {free.pop()})
+        ) as cores:
+            list(cores.map(lambda path: run(path, *_COMPILING), files.values()))
+            begun = {
+                name: [cores.submit(run, path, "--seed", str(seed)) for seed in SEEDS]
+                for name, path in files.items()
+            }
+    return {name: _compare([pair.result() for pair in pairs]) for name, pairs in begun.items()}

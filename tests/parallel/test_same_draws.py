@@ -22,7 +22,9 @@ def timing(out):
 @pytest.mark.parametrize("threads", [2, 3, 8])
 def test_any_number_of_threads_gives_the_draws_of_one(spec, unbroken, out, threads):
     run(spec, out, "--threads", threads).expect()
-    assert len(timing(out)["workers"]) == threads
+    workers = timing(out)["workers"]
+    assert len(workers) == threads
+    assert sum(worker["deriving"] > 0 for worker in workers) >= min(threads, 6)  # though two have cold rungs
     assert_same_run(out, unbroken)
 
 

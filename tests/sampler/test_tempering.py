@@ -9,9 +9,11 @@ from threadpoolctl import threadpool_limits
 
 import parddc
 from parddc.inference.diagnostics.convergence import convergence
+from parddc.sampler.chain import EVALUATIONS
 from parddc.sampler.ladder import Rung, ladder_statistics
+from parddc.sampler.schedule import attempt
 from parddc.sampler.settings import Settings
-from tests.sampler.invariance import drift, failures, small_target
+from tests.sampler.invariance import drift, failures, small_target, tuned
 
 
 def swap(rungs, sweep):
@@ -54,6 +56,18 @@ def test_the_harness_fails_swaps_with_half_their_log_ratio():
         rung._temperatures = [b / 2 for b in rung._temperatures]
 
     assert failures(ladder_drift(1000, False, change))
+
+
+@pytest.mark.parametrize(("rungs", "low", "high"), [(1, 1.5, 3), (2, 0.75, 1.25)])
+def test_only_a_rung_does_about_as_much_work_at_a_high_m_as_at_a_low_one(rungs, low, high):
+    replica, work = tuned(small_target(), rungs=rungs), {m: [] for m in range(1, 5)}
+    for _ in range(1000):
+        for move in replica.sweep.order.tolist():
+            m, statistics = replica.context.chain.m, replica.context.chain.statistics
+            statistics[:] = 0
+            attempt(replica.schedule, move)
+            work[m].append((m + 1) * statistics[EVALUATIONS])
+    assert low < np.mean(work[3]) / np.mean(work[1]) < high
 
 
 def test_pairs_alternate_and_partners_name_each_other():
