@@ -46,6 +46,7 @@ class Progress(NamedTuple):
     goal: int
     inherited: int  # draws from before sweep 0
     seconds_left: float | None
+    may_shorten: bool = False  # whether an emulator may yet cut that
 
 
 class Assignment(NamedTuple):
@@ -153,6 +154,7 @@ class Coordinator:
                 self._goal,
                 self._recorder.inherited,
                 self._forecast.seconds_left(self.done, self._goal),
+                self.done < self._forecast.may_shorten_at,
             )
         )
 

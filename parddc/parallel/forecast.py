@@ -6,7 +6,7 @@ mean over the present stage, within which restarts and searches come and go.
 
 from parddc.sampler.context import Context, Shared
 from parddc.sampler.settings import Settings
-from parddc.sampler.survey.pooling import strides
+from parddc.sampler.survey.pooling import emulating_from, strides
 from parddc.sampler.target import Target
 
 _LEAST_LEGS = 4  # of a stage, before its cost is believed
@@ -16,6 +16,7 @@ class Forecast:
     def __init__(self, target: Target, settings: Settings, shared: Shared) -> None:
         self._context, self._warmup = Context(target, settings, ()), settings.warmup
         self._cost: float | None = None
+        self.may_shorten_at = emulating_from(self._context)
         self.begin_stage(shared)
 
     def begin_stage(self, shared: Shared) -> None:

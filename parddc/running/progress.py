@@ -33,7 +33,11 @@ def _stage(sweeps: int, progress: "Progress") -> str:
 
 
 def _left(progress: "Progress") -> str:
-    return "" if progress.seconds_left is None else f"about {duration(progress.seconds_left)} left"
+    if progress.seconds_left is None:
+        return ""
+    return (
+        f"about {duration(progress.seconds_left)} left" + ", or far less if emulated" * progress.may_shorten
+    )
 
 
 def _on_terminal() -> bool:

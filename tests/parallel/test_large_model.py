@@ -65,6 +65,7 @@ def test_the_time_left_allows_for_sweeps_that_do_nothing_or_several_rounds(case)
     forecast = Forecast(build_target(*case, {})[0], Settings(warmup=400), {})
     for start in range(0, 40, 8):  # a round takes 1 second, and only every fourth sweep has one
         forecast.observe(start, start + 8, 2.0 if start else 60.0)
+    assert forecast.may_shorten_at == 200
     assert forecast.seconds_left(40, 900) == pytest.approx(60 / 4 + 800)
 
     forecast.begin_stage({"rounds": np.array(2)})

@@ -69,6 +69,12 @@ def strides(context: Context, shared: Shared) -> tuple[int, int]:
     return _first_stride(context), min(pooling_sweeps(context.settings), default=0)
 
 
+def emulating_from(context: Context) -> int:
+    """The sweep after which an emulator may make a large model's sweeps far cheaper; 0 for other models."""
+    sweeps = pooling_sweeps(context.settings)
+    return sweeps[1] if sweeps and _size(context) and context.target.observations.pooled else 0
+
+
 def ends_at_atlas(shared: Shared) -> bool:
     """Whether the run's ladders do, which `rugged` decides at the last pooling."""
     return "log_prior_mass" in shared
