@@ -34,6 +34,7 @@ def _values(run):
     return np.dstack([draws["m"], draws["theta"], run.draws["sample_stats"]["loglik"]])
 
 
+@pytest.mark.slow
 def test_an_emulator_saves_most_solves_and_keeps_the_posterior(case, tmp_path, monkeypatch):
     emulated = parddc.sample(*case, out=tmp_path / "run", draws=600, **OPTIONS)
     survey = RunFolder(tmp_path / "run").read_extra("survey")
@@ -58,6 +59,7 @@ def test_stopping_within_strides_changes_no_draw(case, tmp_path, monkeypatch):
 
         monkeypatch.setattr(coordinator.Coordinator, "_length", until_stop)
         broken = parddc.sample(*case, out=tmp_path / "run", resume=True, draws=20, threads=1, **OPTIONS)
+    assert RunFolder(tmp_path / "run").read_extra("survey")["emulated"]
     np.testing.assert_array_equal(_values(broken), _values(unbroken))
 
 

@@ -1,6 +1,7 @@
 """Ladders against the invariance harness and against quadrature."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -60,14 +61,17 @@ def test_the_harness_fails_swaps_with_half_their_log_ratio():
 
 @pytest.mark.parametrize(("rungs", "low", "high"), [(1, 1.5, 3), (2, 0.75, 1.25)])
 def test_only_a_rung_does_about_as_much_work_at_a_high_m_as_at_a_low_one(rungs, low, high):
-    replica, work = tuned(small_target(), rungs=rungs), {m: [] for m in range(1, 5)}
+    """At neither end of m's range, where half the jumps cost nothing."""
+    target = small_target()
+    target = replace(target, prior=replace(target.prior, max_components=5, m_rate=0.0))
+    replica, work = tuned(target, rungs=rungs), {m: [] for m in range(1, 6)}
     for _ in range(1000):
         for move in replica.sweep.order.tolist():
             m, statistics = replica.context.chain.m, replica.context.chain.statistics
             statistics[:] = 0
             attempt(replica.schedule, move)
             work[m].append((m + 1) * statistics[EVALUATIONS])
-    assert low < np.mean(work[3]) / np.mean(work[1]) < high
+    assert low < np.mean(work[4]) / np.mean(work[2]) < high
 
 
 def test_pairs_alternate_and_partners_name_each_other():
