@@ -35,9 +35,8 @@ def _stage(sweeps: int, progress: "Progress") -> str:
 def _left(progress: "Progress") -> str:
     if progress.seconds_left is None:
         return ""
-    return (
-        f"about {duration(progress.seconds_left)} left" + ", or far less if emulated" * progress.may_shorten
-    )
+    hope = ", or far less if emulated" if progress.may_shorten else ""
+    return f"about {duration(progress.seconds_left)} left{hope}"
 
 
 def _on_terminal() -> bool:

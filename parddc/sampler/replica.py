@@ -20,7 +20,7 @@ from parddc.sampler.sweep import Sweep, advance, draw_from_prior, record
 from parddc.sampler.target import Target
 
 # Raise it whenever a change alters what a snapshot means. A new name in it shows itself.
-SAMPLER_VERSION = 3
+SAMPLER_VERSION = 4
 
 _STARTING_M = 4  # chains start at 1, 2, ... up to this, in turn
 _PLAIN_TRIES, _ALL_TRIES = 100, 200
