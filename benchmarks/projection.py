@@ -42,6 +42,9 @@ from parddc.store.writer import RunWriter
 RANKS, REPEATS = 1000, 3
 NETWORK_SECONDS, NETWORK_RATE = 5e-6, 10e9  # assumed: seconds a message, and bytes a second
 SWEEPS, STRETCH = 3000, 50  # costs follow m, which is slow to change, so sweeps are replayed in stretches
+# The first legs also take their memory from the system. The disk's queue empties only at a checkpoint,
+# which in a real job comes after some 70 legs.
+_LEGS = 3, 14
 _PING_PONG = """
 import sys, time, numpy
 from parddc.parallel.messages import Offer, Swap
@@ -159,16 +162,16 @@ def _rank_0(run: RunFolder, scratch: Path, chains: int, draws: int, message: flo
     with RunWriter(tempfile.mkdtemp(dir=scratch)) as writer:
         like = {name: np.empty((chains, 0, *part.shape[2:]), part.dtype) for name, part in stored.items()}
         writer.create(run.target, run.data, run.estimands, like)
-        recorder, legs = Recorder(writer, settings, None), 4
+        recorder = Recorder(writer, settings, None)
         assert recorder.takes_packed
         rounds = []
-        for _ in range(4):
+        for legs in _LEGS:
             began = np.array([time.perf_counter(), time.process_time()])
             for _ in range(legs):
                 recorder.gather(list(map(pickle.loads, sent)), MOST_HELD_DRAWS)
             recorder.flush()
             rounds.append(([time.perf_counter(), time.process_time()] - began) / legs)
-        spent, working = np.median(rounds[1:], axis=0)  # the first also takes its memory from the system
+        spent, working = rounds[1]
         receiving = 2 * RANKS * message + sum(map(len, sent)) / NETWORK_RATE
         everyone = {(chain, rung): snapshots[0, rung] for chain in range(chains) for rung in range(rungs)}
         recorder.save(settings.warmup + 1, [Report(0, 0, 0.0, {}, {}, {}, everyone, [], {}, {})], {})
