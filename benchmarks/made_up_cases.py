@@ -96,4 +96,49 @@ def warehouse() -> tuple[parddc.Model, Any]:
     return model, _counts(ccp, np.ones(24), 15_000)
 
 
-CASES = {case.__name__: case for case in (commuters, brands, trades, warehouse)}
+def clinics() -> tuple[parddc.Model, Any]:
+    """50,000 choices among four kinds of care in 1,200 states, over 10 periods, under heavy-tailed shocks."""
+    choices = ["none", "pharmacy", "doctor", "hospital"]
+
+    def payoff(s: Any, choice: str) -> dict[str, float]:
+        care = choices.index(choice)
+        bill = -care * (1 - s.cover / 5) * (1 - s.spent / 14)
+        return {"pain": -s.illness / 10, "bill": bill, "travel": -s.distance * (care > 1) / 2} | (
+            {choice: 1} if care else {}
+        )
+
+    def transition(s: Any, choice: str) -> list[tuple[dict[str, int], float]]:
+        care = choices.index(choice)
+        spent, cure = min(s.spent + care, 7), 0.15 + 0.2 * care
+        after = ((cure, max(s.illness - 2, 0)), (1 - cure, min(s.illness + 1, 9)))
+        return [({"illness": illness, "spent": spent}, chance) for chance, illness in after]
+
+    space = parddc.StateSpace(illness=range(10), spent=range(8), cover=range(5), distance=range(3))
+    model = space.model(choices, payoff, transition, 0.9, horizon=10)
+    truth = {"pain": 2.0, "bill": 0.6, "travel": 0.8, "pharmacy": -0.2, "doctor": -0.3, "hospital": -0.8}
+    shocks = parddc.LogitMixture([0.8, 0.2], [[0, 0.2, 0, -0.3], [0, -0.8, 0, 1.2]], [0.6, 2.0])
+    ccp = parddc.solve(model, truth, shocks).ccp
+    visits = np.ones(ccp.size // 4)
+    return model, _counts(ccp.reshape(-1, 4), visits, 50_000).reshape(ccp.shape)
+
+
+def plants() -> tuple[parddc.Model, Any]:
+    """25,000 choices among five investments in 1,000 states. The data's payoffs bend where the model's do not."""
+    space = parddc.StateSpace(capital=range(40), demand=range(25))
+    capital, demand, steps = space["capital"], space["demand"], np.array([0, -2, 1, 2, 4])
+    transitions = []
+    for step in steps:
+        moves = list(product(range(2), range(-1, 2)))
+        after = [np.clip(capital + step - w, 0, 39) * 25 + np.clip(demand + d, 0, 24) for w, d in moves]
+        chances = np.repeat([(0.4, 0.6)[w] * (0.5, 0.25, 0.25)[d] for w, d in moves], len(space))
+        rows = np.tile(np.arange(len(space)), len(moves))
+        transitions.append(sparse.csr_array((chances, (rows, np.concatenate(after))), (len(space),) * 2))
+    sales = (np.sqrt(capital) * (1 + demand / 12))[:, None] / 4
+    terms = [sales, -steps / 2, -1.0 * (steps != 0), -(steps**2) / 8, np.sin(capital / 5)[:, None] * steps]
+    features = np.stack([np.broadcast_to(term, (len(space), 5)) for term in terms], -1)
+    ccp = parddc.solve(parddc.Model(transitions, features, 0.9), [1.5, 1.0, 0.7, 0.4, 0.04]).ccp
+    model = parddc.Model(transitions, features[..., :4], 0.9, ["sales", "price", "fixed", "convex"])
+    return model, _counts(ccp, np.ones(len(space)), 25_000)
+
+
+CASES = {case.__name__: case for case in (commuters, brands, trades, warehouse, clinics, plants)}

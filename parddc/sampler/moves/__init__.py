@@ -9,6 +9,7 @@ from parddc.sampler.moves import (
     hmc,
     leap,
     local_hmc,
+    slide,
     split,
     transitions,
 )
@@ -21,6 +22,7 @@ MOVES: list[type[Move]] = [
     components.RedrawMove,
     split.SplitMove,
     dilation.DilationMove,
+    slide.SlideMove,
     transitions.RenewalMove,
     local_hmc.LocalHamiltonianMove,
     leap.LeapMove,

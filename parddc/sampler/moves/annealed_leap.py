@@ -41,7 +41,7 @@ _SOFTENING, _WIDEST_STEP = 0.18, 0.5  # steps are longer by b ** -0.18
 
 class Annealing(Struct):
     local: Local
-    rungs: int
+    rungs: int  # 0 where swaps take the place of these leaps
     log_step_sizes: Vector  # by chart, for the posterior
     touring: bool
     log_weight: Vector  # of the last leap of a tour
@@ -141,6 +141,11 @@ class AnnealedLeapMove(Move):
         if "atlas.sizes" in shared:
             give_routines(self.annealing.local)
 
+    def turns(self, regime: int, repeats: float) -> int:
+        return super().turns(regime, repeats) if self.annealing.rungs else 0
+
     def chances(self, efforts: np.ndarray) -> np.ndarray:
         leap = self.annealing
-        return efforts * (1 / _ROUNDS_A_VISIT if leap.touring else min(_PATHS_A_ROUND / (2 * leap.rungs), 1))
+        return efforts * (
+            1 / _ROUNDS_A_VISIT if leap.touring else _PATHS_A_ROUND / max(2 * leap.rungs, _PATHS_A_ROUND)
+        )

@@ -34,15 +34,17 @@ _SELDOM = {"jump": 0.05, "redraw": 0.1}  # acceptance rates
 _SIZES = 20_000, 500_000  # cells times choices, from which on a model is large, and huge
 _SOLVING, _HUGE = 10, 2  # the cells of an infinite horizon count ten times
 _ROUNDS, _EMULATED_ROUNDS = (4, 2, 1), (4, 4, 1)  # in a sweep, for a small, a large and a huge model
+_TINY, _HOPS = 2000, (8, 24)  # a sweep of the search: more on a model so small that they take seconds
 _STRIDES = (1, 4, 8)  # sweeps for each round before the survey, which needs only to see that it is wanted
 _STRETCHES = ((4, 1), (4, 2), (2, 8))  # under the emulator: how many in a round, and how much longer each
+_LAST_STRETCHES = ((4, 1), (2, 2), (2, 8))  # so that a large model's default run takes minutes
 _FEW_NOTES = {PLAIN: 330, EMULATED: 250}  # of all chains in a window, where each is dear
 _NOTES = 2000  # of all chains, in a window
 _FORGETTING = 0.3  # of a window's weight, at each later one
 _COST_OF_A_COMPONENT = 6.0  # about what the prior takes from the log evidence, to compare fits across m
 _HOPELESS, _AS_GOOD = 40.0, 12.0  # below the best fits
 _LARGEST = 1e30  # a gradient at a vanishing scale could overflow a covariance
-_LEAST_EMULATED = (0.5, 0.25, 0.25)  # of the stretches must be accepted, by size
+_LEAST_EMULATED = 0.25  # of the stretches must be accepted
 _LEAST_LEAPS = 0.005  # must be accepted, or leaps are annealed
 _LEAST_AGREEING = 0.75  # of the restarts, or the posterior is rugged
 
@@ -53,9 +55,13 @@ def pooling_sweeps(settings: Settings) -> list[int]:
     return [settings.warmup * eighths // 8 for eighths in _EIGHTHS] if wanted else []
 
 
-def _size(context: Context) -> int:
+def _work(context: Context) -> int:
     problem = context.chain.problem
-    return int(np.searchsorted(_SIZES, len(problem.values) * (_SOLVING if len(problem.relative) else 1)))
+    return len(problem.values) * (_SOLVING if len(problem.relative) else 1)
+
+
+def _size(context: Context) -> int:
+    return int(np.searchsorted(_SIZES, _work(context)))
 
 
 def _first_stride(context: Context) -> int:
@@ -174,7 +180,7 @@ def learn(
     if shared["restarts_end"] and len(new):
         found["ends"] = ends = _ends_of_starts(target, by_chain)
         if np.mean(ends > ends.max() - _AS_GOOD) < _LEAST_AGREEING:
-            return rugged.begin(context, coming, by_chain)
+            return rugged.begin(context, coming, _HOPS[_work(context) <= _TINY], by_chain)
     notes = np.vstack([shared.get("history.notes", new[:0]), new])
     masses = np.r_[_FORGETTING * shared.get("history.masses", np.empty(0)), np.ones(len(new))]
     if not len(notes):
@@ -198,13 +204,13 @@ def learn(
     charts = fit_atlas(sizes, points, gradients, masses * found["efforts"][sizes], atlas.moments)
     if charts:
         found |= {f"atlas.{name}": array for name, array in laid_out(charts, atlas.head, atlas.size).items()}
-    if "unfit" in found or _rate(snapshots, "emulation") < _LEAST_EMULATED[_size(context)]:
+    if "unfit" in found or _rate(snapshots, "emulation") < _LEAST_EMULATED:
         found["unfit"], emulator = np.array(True), {}
     else:
         emulator = fit_emulator(context, sizes, points)
     if shared["regime"] == PLAIN and not emulator:
         return {}
     found |= {f"emulator.{name}": array for name, array in emulator.items()}
-    found["stretches"] = np.array(_STRETCHES[_size(context)])
+    found["stretches"] = np.array((_STRETCHES if coming else _LAST_STRETCHES)[_size(context)])
     regime = ANNEALED if charts and not coming and _rate(snapshots, "leap") < _LEAST_LEAPS else CHARTED
     return found | _window(context, EMULATED if emulator else regime, sweep)

@@ -16,14 +16,13 @@ import numpy as np
 from parddc.sampler.chain import likelihood_at, prior_at
 from parddc.sampler.context import Context, Shared, part
 from parddc.sampler.prior_draws import log_prior_mass
-from parddc.sampler.schedule import ANNEALED, CHARTED, EXPLORING, RUNGS, efforts
+from parddc.sampler.schedule import ANNEALED, EXPLORING, RUNGS, efforts
 from parddc.sampler.survey.atlas import MOST_CHARTS
 from parddc.sampler.survey.atlas_fit import Chart, Sample, charts_of, laid_out
 from parddc.sampler.survey.notes import LOGLIK, POINT, SIZE, WEIGHT, note_taking
 from parddc.sampler.survey.search import Searcher
 
 SAME_MODE = 4.0  # between the heights of two searches
-_HOPS = 8  # a sweep
 _NEAR, _HOPELESS = 12.0, 30.0  # below the best mode, and below the best draws of a chart
 _MOST_MODES, _MOST_OF_ONE_M = 20, 8
 _NUDGE = 1e-5  # of the prior's spread
@@ -114,15 +113,15 @@ def _resampled(context: Context, notes: np.ndarray) -> np.ndarray:
     return notes[rows, : POINT + len(context.chain.point)]
 
 
-def begin(context: Context, sweeps: int, by_chain: Sequence[np.ndarray]) -> Shared:
-    """The search, for so many sweeps, from each chain's notes of its restarts."""
+def begin(context: Context, sweeps: int, hops: int, by_chain: Sequence[np.ndarray]) -> Shared:
+    """The search, for so many sweeps of so many hops, from each chain's notes of its restarts."""
     width = POINT + len(context.chain.point)
     places = [
         notes[_heights(context, notes).argmax(), :width] if len(notes) else np.full(width, np.nan)
         for notes in by_chain
     ]
-    plan = {"regime": EXPLORING, "rounds": _HOPS, "searching": True, "relocations": places, "rugged": True}
-    notes = note_taking(context.settings.chains, sweeps * _HOPS, _NOTES)
+    plan = {"regime": EXPLORING, "rounds": hops, "searching": True, "relocations": places, "rugged": True}
+    notes = note_taking(context.settings.chains, sweeps * hops, _NOTES)
     return {name: np.array(value) for name, value in (plan | {"notes": notes}).items()}
 
 
@@ -166,7 +165,7 @@ def learn(
             plan["log_prior_mass"] = log_prior_mass(context)
         # Swaps need about the root of the rungs that a leap does, and then take its place.
         if context.settings.rungs > 2 * math.sqrt(found.get("rungs", RUNGS)):
-            plan["regime"] = CHARTED
+            plan["rungs"] = 0
     charts = [chart._replace(weight=weight) for chart, weight in zip(charts, weights, strict=True)]
     found |= {f"atlas.{name}": array for name, array in laid_out(charts, prior.head, prior.size).items()}
     return found | {name: np.array(value) for name, value in plan.items()}

@@ -1,0 +1,47 @@
+"""A long random step of one component's scale, or of its location for one choice.
+
+Where a narrow component never leads to a choice, the likelihood is flat in that location, up to a wall. The
+walls keep HMC's steps short, so paths cross such a plateau slowly, and charts then miss most of it.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from parddc.jit.cache import kernel
+from parddc.jit.structs import Struct, Vector
+from parddc.sampler.chain import Chain, begin, decide
+from parddc.sampler.context import Context
+from parddc.sampler.density import SCALE
+from parddc.sampler.moves.move import Move
+from parddc.sampler.variates import normal, uniform
+
+_SHORTEST = 0.1  # of the prior's spread, which is the longest
+
+
+class Slide(Struct):
+    chain: Chain
+    spreads: Vector  # of the prior, by a component's coordinates
+
+
+@kernel
+def move(slide: Slide) -> bool:
+    chain, prior, stream, m = slide.chain, slide.chain.prior, slide.chain.stream, slide.chain.m
+    begin(chain)
+    at, i = (
+        prior.head + int(uniform(stream) * m) * prior.size,
+        SCALE + int(uniform(stream) * (prior.size - 1)),
+    )
+    chain.proposal[at + i] += slide.spreads[i] * math.pow(_SHORTEST, uniform(stream)) * normal(stream)
+    return decide(chain, m, chain.log_prior(chain.proposal, m) - chain.log_prior(chain.point, m))
+
+
+class SlideMove(Move):
+    name = "slide"
+    tries = (0, 0, 0, 0, 40)
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        spreads = np.sqrt(context.prior_moments()[1][context.chain.prior.head :])
+        self.step = partial(move, Slide(chain=context.chain, spreads=spreads))
