@@ -123,7 +123,7 @@ def clinics() -> tuple[parddc.Model, Any]:
 
 
 def plants() -> tuple[parddc.Model, Any]:
-    """25,000 choices among five investments in 1,000 states. The data's payoffs bend where the model's do not."""
+    """25,000 choices among five investments in 1,000 states. The model's payoffs lack a small term."""
     space = parddc.StateSpace(capital=range(40), demand=range(25))
     capital, demand, steps = space["capital"], space["demand"], np.array([0, -2, 1, 2, 4])
     transitions = []

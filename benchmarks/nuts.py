@@ -22,12 +22,13 @@ from parddc.sampler.replica import Replica
 from parddc.sampler.settings import Settings
 from parddc.sampler.target import Target
 
-REAL = {"careers": 2, "fishing": 4}  # m
+REAL = {"careers": (2, 1), "fishing": (4, 6)}  # m, and how many times the usual length NUTS runs
 M, CHAINS, WARMUP, DRAWS = 2, 2, 250, 500
 MOST_DOUBLINGS = (7, 8)  # in warm-up, and after it
 
 
-def _nuts_chain(posterior: Target, m: int, seed: int, dense: bool) -> Chains:
+def _nuts_chain(posterior: Target, m: int, seed: int, dense: bool, times: int = 1) -> Chains:
+    warmup, kept = times * WARMUP, times * DRAWS
     replica = Replica(posterior, Settings(chains=1, components=m, seed=seed), 0, 0)
     warm_up([replica])
     chain = replica.context.chain
@@ -39,20 +40,20 @@ def _nuts_chain(posterior: Target, m: int, seed: int, dense: bool) -> Chains:
     assert abs(baseline.log_likelihood(start, q)[0] - replica.loglik) < 1e-3
     begin, step = hmc(lambda z: -baseline.log_likelihood(z * units, q)[0] - baseline.log_prior(z * units))
     options = {"dense_mass": dense, "max_tree_depth": MOST_DOUBLINGS, "trajectory_length": None}
-    state = begin(start / units, WARMUP, step_size=0.05, rng_key=jax.random.PRNGKey(seed), **options)
+    state = begin(start / units, warmup, step_size=0.05, rng_key=jax.random.PRNGKey(seed), **options)
 
     def draw(state: Any, _: None) -> Any:
         state = step(state)
         point = state.z * units
         return state, (point, -state.potential_energy - baseline.log_prior(point), state.num_steps)
 
-    run = jax.jit(lambda state: jax.lax.scan(draw, state, length=WARMUP + DRAWS)[1]).lower(state).compile()
+    run = jax.jit(lambda state: jax.lax.scan(draw, state, length=warmup + kept)[1]).lower(state).compile()
     clock = time.process_time()
     points, loglik, steps = map(np.array, run(state))
     seconds = time.process_time() - clock
-    free, *shocks = map(np.array, jax.vmap(baseline.unpack)(points[WARMUP:]))
-    draws = Draws(posterior.family, posterior.theta(free), *shocks, np.empty((DRAWS, 0)))
-    return Chains(reported(posterior, draws, 1, loglik=loglik[WARMUP:]), seconds, int(steps.sum()))
+    free, *shocks = map(np.array, jax.vmap(baseline.unpack)(points[warmup:]))
+    draws = Draws(posterior.family, posterior.theta(free), *shocks, np.empty((kept, 0)))
+    return Chains(reported(posterior, draws, 1, loglik=loglik[warmup:]), seconds, int(steps.sum()))
 
 
 def _rate(run: Chains) -> float:
@@ -90,8 +91,8 @@ def measure() -> dict[str, Any]:
 
 def compare_real(name: str, family: str) -> dict[str, Any]:
     """A default run at a fixed m, beside one chain of NUTS with a dense metric."""
-    posterior, m = build_target(*real_cases.case(name), {"family": family})[0], REAL[name]
-    theirs = _nuts_chain(posterior, m, 0, True)  # which also compiles the survey
+    posterior, (m, times) = build_target(*real_cases.case(name), {"family": family})[0], REAL[name]
+    theirs = _nuts_chain(posterior, m, 0, True, times)  # which also compiles the survey
     ours = sample(posterior, Settings(components=m))
     gap = disagreement([ours], [theirs])
     return {
