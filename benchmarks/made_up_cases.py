@@ -141,4 +141,19 @@ def plants() -> tuple[parddc.Model, Any]:
     return model, _counts(ccp, np.ones(len(space)), 25_000)
 
 
-CASES = {case.__name__: case for case in (commuters, brands, trades, warehouse, clinics, plants)}
+def fields() -> tuple[parddc.Model, Any]:
+    """20,000 choices among four crops and fallow in 30 states. Each state has tastes that the model lacks."""
+    space = parddc.StateSpace(last=range(5), soil=range(6))
+    last, soil, crops, transitions = space["last"], space["soil"], np.arange(5), np.zeros((5, 30, 30))
+    for crop, (rain, chance) in product(crops, enumerate((0.6, 0.4))):
+        after = crop * 6 + np.clip(soil + (1, 0, -1, -1, -2)[crop] + rain, 0, 5)
+        transitions[crop, np.arange(30), after] += chance
+    terms = [soil[:, None] * crops / 10, -1.0 * (crops > 0), -1.0 * (last[:, None] == crops) * (crops > 0)]
+    missing = np.random.default_rng(1).normal(0, 0.35, (30, 5))
+    features = np.stack([np.broadcast_to(term, (30, 5)) for term in (*terms, missing)], -1)
+    ccp = parddc.solve(parddc.Model(transitions, features, 0.9), [1.5, 0.6, 0.8, 1.0]).ccp
+    model = parddc.Model(transitions, features[..., :3], 0.9, ["yield", "sowing", "pests"], states=space)
+    return model, _counts(ccp, np.ones(30), 20_000)
+
+
+CASES = {case.__name__: case for case in (commuters, brands, trades, warehouse, clinics, plants, fields)}

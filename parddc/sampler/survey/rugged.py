@@ -1,7 +1,7 @@
 """The second half of a survey whose restarts ended far apart. Each stage takes an eighth of warm-up.
 
-a search     Each chain hops on from its own best restart. The modes that come near the best get a chart
-             each, from their curvature.
+a search     Each chain hops on from its own best restart. The heaviest modes get a chart each, from
+             their curvature.
 two tours    Chains visit all charts. Those are fitted again to the draws, and weighed.
 the rest     Annealed leaps, with as many rungs as the tours showed to be needed. A run that has rungs of
              its own spreads such a ladder over them. See `atlas_rung`.
@@ -9,6 +9,7 @@ the rest     Annealed leaps, with as many rungs as the tours showed to be needed
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -23,11 +24,14 @@ from parddc.sampler.survey.notes import LOGLIK, POINT, SIZE, WEIGHT, note_taking
 from parddc.sampler.survey.search import Searcher
 
 SAME_MODE = 4.0  # between the heights of two searches
-_NEAR, _HOPELESS = 12.0, 30.0  # below the best mode, and below the best draws of a chart
-_MOST_MODES, _MOST_OF_ONE_M = 20, 8
+_IN_REACH, _NEAR = 20.0, 14.0  # below the best mode: in height, to be weighed; in log mass, to be charted
+_DOUBT = 6.0  # by which Laplace's log mass may be too low
+_HOPELESS = 30.0  # below the best draws of a chart
+_MOST_MODES, _MOST_OF_ONE_M, _FIRST_OF_ONE_M = 20, 16, 2
 _NUDGE = 1e-5  # of the prior's spread
 _DRAWS_A_CHART, _NOTES = 5, 12_000  # for each sweep of a tour; and of all chains in a stage
 _LEAST_MASSES = 1e-5, 1e-9  # of a chart, beside the heaviest: in the end, and before the second tour
+_LEAST_SHARES = 0.04, 0.2  # of the atlas, for the m after the heaviest: in the end, and on a tour
 _TOUR_RUNGS, _MOST_RUNGS = 16, 40
 _ROUNDS = 3
 
@@ -39,7 +43,7 @@ def _log_posteriors(context: Context, notes: np.ndarray) -> np.ndarray:
 
 
 def _heights(context: Context, notes: np.ndarray) -> np.ndarray:
-    return _log_posteriors(context, notes) + context[Searcher].search.log_volumes[notes[:, SIZE].astype(int)]
+    return _log_posteriors(context, notes) + context[Searcher].rugged_volumes[notes[:, SIZE].astype(int)]
 
 
 def _at_mode(context: Context, point: np.ndarray, m: int) -> Chart | None:
@@ -58,21 +62,39 @@ def _at_mode(context: Context, point: np.ndarray, m: int) -> Chart | None:
     return Chart(point, covariance, covariance, 1.0)
 
 
+def _laplace(context: Context, notes: np.ndarray) -> list[tuple[float, Chart]]:
+    """The log mass and chart of each mode of one m that is not well within the chart of an earlier one."""
+    prior, m, found = context.chain.prior, int(notes[0, SIZE]), []
+    while len(notes) and len(found) < _MOST_OF_ONE_M:
+        points = notes[:, POINT : POINT + prior.head + m * prior.size].copy()
+        if not (chart := _at_mode(context, points[0], m)):
+            break
+        log_volume = math.lgamma(m + 1) + np.linalg.slogdet(2 * math.pi * chart.covariance)[1] / 2
+        found.append((_log_posteriors(context, notes[:1])[0] + log_volume, chart))
+        densities = Sample(points, points, notes[:, WEIGHT], prior.head, prior.size).located([chart])[0][:, 0]
+        notes = notes[densities < densities[0] - points.shape[1] / 2]
+    return sorted(found, key=lambda mode: -mode[0])
+
+
 def _modes(context: Context, notes: np.ndarray) -> list[Chart]:
-    """A chart for each high mode that is not well within the chart of a higher one."""
-    head, size, heights = context.chain.prior.head, context.chain.prior.size, _heights(context, notes)
-    order = np.argsort(-heights, kind="stable")
-    order, charts = order[heights[order] > heights.max() - _NEAR], []
-    for m in dict.fromkeys(notes[order, SIZE].astype(int).tolist()):
-        left = order[notes[order, SIZE] == m]
-        for _ in range(_MOST_OF_ONE_M):
-            points = notes[left, POINT : POINT + head + m * size]
-            if not len(left) or not (chart := _at_mode(context, points[0], m)):
-                break
-            charts.append(chart._replace(weight=math.exp(heights[left[0]] - heights.max())))
-            densities = Sample(points, points, heights[left], head, size).located([chart])[0][:, 0]
-            left = left[densities < densities[0] - points.shape[1] / 2]
-    return sorted(charts, key=lambda chart: -chart.weight)[:_MOST_MODES]
+    """Charts of the heaviest modes. A mode ten log points lower than another may be as much wider.
+
+    No leap can leave an m that has no chart, so the heaviest of each m come first.
+    """
+    heights = _heights(context, notes)
+    notes = notes[np.argsort(-heights, kind="stable")[: np.sum(heights > heights.max() - _IN_REACH)]]
+    by_m = [_laplace(context, notes[notes[:, SIZE] == m]) for m in np.unique(notes[:, SIZE])]
+    best = max((modes[0][0] for modes in by_m if modes), default=0.0)
+    ranked = [
+        (rank >= _FIRST_OF_ONE_M, best - log_mass, chart)
+        for modes in by_m
+        for rank, (log_mass, chart) in enumerate(modes)
+        if best - log_mass < _NEAR
+    ]
+    return [
+        chart._replace(weight=math.exp(-min(shortfall, _DOUBT)))
+        for _, shortfall, chart in sorted(ranked, key=lambda mode: mode[:2])[:_MOST_MODES]
+    ]
 
 
 def _refitted(context: Context, charts: list[Chart], notes: np.ndarray) -> list[Chart]:
@@ -113,6 +135,24 @@ def _resampled(context: Context, notes: np.ndarray) -> np.ndarray:
     return notes[rows, : POINT + len(context.chain.point)]
 
 
+def _weighed(
+    context: Context, charts: list[Chart], touring: bool
+) -> tuple[list[Chart], np.ndarray, np.ndarray]:
+    """The charts worth keeping, with their m and their weights in the atlas.
+
+    Masses are only rough, and a chart with too little weight would hold a chain for long. They are roughest
+    just past the heaviest m, where births lead and the search saw least.
+    """
+    prior, masses = context.chain.prior, np.array([chart.weight for chart in charts])
+    m = np.array([(len(chart.centre) - prior.head) // prior.size for chart in charts])
+    beyond = m == np.bincount(m, masses).argmax() + 1
+    kept = masses > _LEAST_MASSES[touring] * np.where(beyond, masses[beyond].max(initial=0), masses.max())
+    weights = kept * masses ** (0.25 if touring else 0.7)
+    if weights[beyond].any():
+        weights[beyond] *= max(1, _LEAST_SHARES[touring] * weights.sum() / weights[beyond].sum())
+    return list(compress(charts, kept)), m[kept], weights[kept]
+
+
 def begin(context: Context, sweeps: int, hops: int, by_chain: Sequence[np.ndarray]) -> Shared:
     """The search, for so many sweeps of so many hops, from each chain's notes of its restarts."""
     width = POINT + len(context.chain.point)
@@ -147,10 +187,7 @@ def learn(
         found["log_step"] = np.array(log_step)
     if not charts:
         return {}
-    least = _LEAST_MASSES[sweeps > 0] * max(chart.weight for chart in charts)
-    charts = [chart for chart in charts if chart.weight > least]
-    # Weights are only rough, and a chart with too little would hold a chain for long.
-    weights = np.array([chart.weight for chart in charts]) ** (0.25 if sweeps else 0.7)
+    charts, m, weights = _weighed(context, charts, touring=sweeps > 0)
     plan: dict[str, Any] = {"regime": ANNEALED, "rounds": _ROUNDS}
     if sweeps:
         rounds = math.ceil(len(charts) * _DRAWS_A_CHART / context.settings.chains)
@@ -158,7 +195,6 @@ def learn(
         taking = note_taking(context.settings.chains, sweeps * rounds, _NOTES)
         plan |= {"tour": True, "rungs": _TOUR_RUNGS, "notes": taking}
     else:
-        m = [(len(chart.centre) - prior.head) // prior.size for chart in charts]
         found |= efforts(np.bincount(m, [chart.weight for chart in charts], len(context.chain.log_efforts)))
         weights *= found["efforts"][m] ** 0.5
         if context.settings.rungs > 1:

@@ -19,9 +19,11 @@ from parddc.sampler.density import LOCATIONS, SCALE, draw_normals
 from parddc.sampler.variates import log_uniform, normal, uniform
 
 _LOG_WIDTH = -1.1  # of a mode, in units of the prior's spread
+_PLATEAUS = 3.0  # what a rugged posterior's add to a component's log volume: -1 to 6, by tours of six
 _MOST_STEPS, _PATIENCE = 400, 10  # of a climb: in all, and between two looks at its progress
 _CANDIDATES = 24  # for a new component, at most
 _TEMPERATURE = 3.0
+_CYCLE, _LURED, _LURE = 60, 20, 8.0  # in a long search, so many hops of each cycle so much favour a birth
 _HOPS_A_TURN = 12
 _GAIN = 4.0  # a search ends after 8 hops, and four times as many as led to its last gain of this much
 _HEIGHT, _RECORD, _HOPS, _LAST_GAIN = range(4)
@@ -151,8 +153,8 @@ def _add_component(search: Search, m: int) -> None:
 
 
 @kernel
-def hop(search: Search) -> bool:
-    """One hop, which stands if it leads higher or not much lower."""
+def hop(search: Search, lure: float) -> bool:
+    """One hop, which stands if it leads higher or not much lower. A new component counts as `lure` higher."""
     chain, prior, stream, m = search.chain, search.chain.prior, search.chain.stream, search.chain.m
     begin(chain)
     goal, y = search.progress[_HEIGHT] + _TEMPERATURE * log_uniform(stream), chain.proposal
@@ -180,6 +182,7 @@ def hop(search: Search) -> bool:
                 while m < min(chain.m + (drops == 0), len(prior.constants) - 1):
                     m += 1
                     _add_component(search, m)
+    goal -= lure * (m - chain.m)
     height = climb(search, m, goal)
     if height > goal:
         search.progress[_HEIGHT] = height
@@ -194,14 +197,15 @@ def take_turn(search: Search, turn: int) -> bool:
     """Begin a search at turn 0, go on with it, or at -1 just hop. Return whether it was still under way."""
     progress = search.progress
     if turn < 0:
-        return hop(search) or True
+        progress[_HOPS] += 1
+        return hop(search, _LURE * (progress[_HOPS] % _CYCLE >= _CYCLE - _LURED)) or True
     if turn == 0:
         progress[_HEIGHT] = progress[_RECORD] = -math.inf
         progress[_HOPS] = progress[_LAST_GAIN] = 0.0
     for count in range(_HOPS_A_TURN):
         if progress[_HOPS] > 8 + 4 * progress[_LAST_GAIN]:
             return count > 0
-        if hop(search) and progress[_HEIGHT] > progress[_RECORD] + _GAIN:
+        if hop(search, 0.0) and progress[_HEIGHT] > progress[_RECORD] + _GAIN:
             progress[_RECORD], progress[_LAST_GAIN] = progress[_HEIGHT], progress[_HOPS]
         progress[_HOPS] += 1
     return True
@@ -215,10 +219,12 @@ class Searcher(Tuner):
         prior, spreads = context.chain.prior, np.sqrt(context.prior_moments()[1])
         units = np.r_[spreads[: prior.head], np.resize(spreads[prior.head :], size - prior.head)]
         m = np.arange(len(prior.constants))  # its components have m! orders
+        widths = np.cumsum(np.log(units) + _LOG_WIDTH)[prior.head + m * prior.size - 1]
+        self._usual_volumes = gammaln(m + 1) + widths
+        self.rugged_volumes = self._usual_volumes + _PLATEAUS * m
         self.search = Search(
             units=units,
-            log_volumes=gammaln(m + 1)
-            + np.cumsum(np.log(units) + _LOG_WIDTH)[prior.head + m * prior.size - 1],
+            log_volumes=self._usual_volumes,
             chain=context.chain,
             fixed_m=context.settings.components or 0,
             inverse=zeros(size, size),
@@ -229,7 +235,8 @@ class Searcher(Tuner):
         self.take_turn = partial(take_turn, self.search)
 
     def take(self, shared: Shared) -> None:
-        self.search.progress[_HEIGHT] = -math.inf
+        self.search.log_volumes = self.rugged_volumes if "rugged" in shared else self._usual_volumes
+        self.search.progress[[_HEIGHT, _HOPS]] = -math.inf, 0
         self.search.known[:] = 0
 
     def save(self) -> dict[str, np.ndarray]:
