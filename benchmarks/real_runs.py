@@ -124,7 +124,7 @@ def measure_rugged() -> dict[str, Any]:
 
     def jobs(name: str) -> dict[str, list[Job]]:
         smooth = {f"{family}, smooth": [partial(ours, name, family, SEEDS[0], 0.5)] for family in FAMILIES}
-        return _by_family(name, SEEDS[:1]) | smooth
+        return _by_family(name, SEEDS[:3]) | smooth
 
     return _on_all_cores(RUGGED, jobs)
 

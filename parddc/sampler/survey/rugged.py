@@ -64,7 +64,8 @@ def _at_mode(context: Context, point: np.ndarray, m: int) -> Chart | None:
 
 def _laplace(context: Context, notes: np.ndarray) -> list[tuple[float, Chart]]:
     """The log mass and chart of each mode of one m that is not well within the chart of an earlier one."""
-    prior, m, found = context.chain.prior, int(notes[0, SIZE]), []
+    prior, m = context.chain.prior, int(notes[0, SIZE])
+    found: list[tuple[float, Chart]] = []
     while len(notes) and len(found) < _MOST_OF_ONE_M:
         points = notes[:, POINT : POINT + prior.head + m * prior.size].copy()
         if not (chart := _at_mode(context, points[0], m)):
