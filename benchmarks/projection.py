@@ -11,6 +11,7 @@ outcomes of each draw.
 """
 
 import dataclasses
+import gc
 import itertools
 import pickle
 import shutil
@@ -35,7 +36,7 @@ from parddc.parallel.recorder import Recorder, checkpoint_interval
 from parddc.running.blocks import BlockMaker
 from parddc.sampler.ladder import Rung
 from parddc.store.checkpoint import read_checkpoint
-from parddc.store.draws import ROWS_OF_MANY, pack
+from parddc.store.draws import MOST_PACKED_ROWS, pack
 from parddc.store.folder import CHECKPOINT, RunFolder
 from parddc.store.writer import RunWriter
 
@@ -93,7 +94,10 @@ def _sweep_seconds(run: RunFolder) -> tuple[np.ndarray, np.ndarray]:
 
 def _deriving_seconds(run: RunFolder, rows: np.ndarray) -> float:
     """For the outcomes of one draw. In every layout a worker derives hundreds at once."""
-    derive, parts = BlockMaker(run.target, run.settings, run.estimands).posterior, len(rows) // ROWS_OF_MANY
+    derive, parts = (
+        BlockMaker(run.target, run.settings, run.estimands).posterior,
+        len(rows) // MOST_PACKED_ROWS,
+    )
     derive(rows[:1])
     began = time.thread_time()
     for part in np.array_split(rows, parts):
@@ -142,7 +146,7 @@ def _pace(seconds: np.ndarray, chains: int, message: float) -> float:
 
 def _draws_a_leg(chains: int, pace: float) -> int:
     draws = int(min(LEG_SECONDS_A_WORKER * RANKS / pace, PACKING * MOST_HELD_DRAWS // chains))
-    return max(draws - draws % ROWS_OF_MANY, ROWS_OF_MANY)
+    return max(draws - draws % MOST_PACKED_ROWS, MOST_PACKED_ROWS)
 
 
 def _rank_0(run: RunFolder, scratch: Path, chains: int, draws: int, message: float) -> dict:
@@ -156,14 +160,14 @@ def _rank_0(run: RunFolder, scratch: Path, chains: int, draws: int, message: flo
         if worker < chains:
             rows = (generator.integers(run.n_draws) + np.arange(draws)) % run.n_draws
             block, began = {name: values[:1, rows] for name, values in stored.items()}, time.thread_time()
-            packed[worker] = pack(block, worker)
+            packed[worker] = pack(block, worker, MOST_PACKED_ROWS)
             packing += time.thread_time() - began
         sent.append(pickle.dumps(Report(0, worker, 0.0, {}, {}, packed, {}, [], accounts, {})))
     with RunWriter(tempfile.mkdtemp(dir=scratch)) as writer:
         like = {name: np.empty((chains, 0, *part.shape[2:]), part.dtype) for name, part in stored.items()}
         writer.create(run.target, run.data, run.estimands, like)
         recorder = Recorder(writer, settings, None)
-        assert recorder.takes_packed
+        assert recorder.packed_rows == MOST_PACKED_ROWS
         rounds = []
         for legs in _LEGS:
             began = np.array([time.perf_counter(), time.process_time()])
@@ -213,6 +217,7 @@ def _project(run: RunFolder, scratch: Path, ranks_a_chain: Sequence[int]) -> dic
 def measure() -> dict[str, Any]:
     """On the illness example: independent chains, and ladders of 8 rungs on 8, 7 and 4 ranks each."""
     results = {}
+    gc.freeze()  # as `parddc run` does after its imports
     with tempfile.TemporaryDirectory() as name:
         write_example("illness", folder := Path(name))
         for rungs, ranks_a_chain in ((1, (1,)), (8, (8, 7, 4))):

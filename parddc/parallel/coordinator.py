@@ -26,7 +26,6 @@ from parddc.sampler.survey.pooling import announcement, for_replicas, learn, poo
 from parddc.sampler.target import Target
 from parddc.sampler.temperatures import tuning_sweeps
 from parddc.store.checkpoint import Checkpoint
-from parddc.store.draws import ROWS_OF_MANY
 
 LEG_SECONDS = 0.25
 LEG_SECONDS_A_WORKER = 0.004  # legs lengthen with many workers, which bounds rank 0's share of the work
@@ -189,12 +188,12 @@ class Coordinator:
 
     def _at_chunks(self, end: int) -> int:
         """`end`, or an earlier sweep at which a chunk of the store ends, if workers can then compress it."""
-        start, stop = self._rows(self._granted), self._rows(end)
-        if not self._recorder.takes_packed or start // ROWS_OF_MANY == stop // ROWS_OF_MANY:
+        start, stop, rows = self._rows(self._granted), self._rows(end), self._recorder.packed_rows
+        if not rows or start // rows == stop // rows:
             return end
-        if start % ROWS_OF_MANY:
-            return self._sweeps_to(start - start % ROWS_OF_MANY + ROWS_OF_MANY)
-        return end if end == self._goal else self._sweeps_to(stop - stop % ROWS_OF_MANY)
+        if start % rows:
+            return self._sweeps_to(start - start % rows + rows)
+        return end if end == self._goal else self._sweeps_to(stop - stop % rows)
 
     def _length(self) -> int:
         """The sweeps of one more leg; 0 if enough are under way, or if time would run out."""
@@ -204,8 +203,8 @@ class Coordinator:
         if len(self._pending) >= (LEGS_AHEAD if pace < self._leg_seconds else 2):
             return 0
         fitting = self._settings.thin * self._most_held // self._settings.chains
-        if self._recorder.takes_packed:
-            fitting = max(PACKING * fitting, self._settings.thin * ROWS_OF_MANY)
+        if rows := self._recorder.packed_rows:
+            fitting = max(PACKING * fitting, self._settings.thin * rows)
         usual = max(1, min(self._leg_seconds / pace, 4 * max(sweeps for sweeps, _ in self._recent), fitting))
         return max(0, int(min(usual, (self._assignment.deadline - time.monotonic()) / pace - ahead)))
 
@@ -231,9 +230,13 @@ class Coordinator:
             else:
                 owners, self._next_owners = self._next_owners, None
         first, count = self._rows(start), self._rows(end) - self._rows(start)
-        whole_chunks = first % ROWS_OF_MANY == 0 and (count >= ROWS_OF_MANY or end == self._goal)
         leg = Leg(self._number, start, end, save or holds, temperatures, owners, known=known, learnt=learnt)
-        leg = leg._replace(packed=whole_chunks and self._recorder.takes_packed)
+        if (
+            (rows := self._recorder.packed_rows)
+            and first % rows == 0
+            and (count >= rows or end == self._goal)
+        ):
+            leg = leg._replace(packed_rows=rows)
 
         arrivals = {}
         if owners is not None:

@@ -25,7 +25,7 @@ class Leg(NamedTuple):
     arrivals: dict[Place, Snapshot] | None = None  # states of those that move
     known: Shared | None = None  # on the first leg: what the chains had learnt together before it
     learnt: Shared | None = None  # what replaces that, from its start
-    packed: bool = False  # whether workers compress its draws, which then begin a chunk of the store
+    packed_rows: int = 0  # of a chunk of the store, if its draws begin one and workers are to compress them
     reach: int = 1  # it is for so many workers, from the receiver on
 
     def relays(self, receiver: int) -> Iterator[tuple[int, "Leg"]]:

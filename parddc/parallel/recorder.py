@@ -27,7 +27,7 @@ class Recorder:
     ) -> None:
         self.inherited = inherited  # draws a chain that were stored before sweep 0
         self._writer, self._settings, self._every = writer, settings, every
-        self.takes_packed = writer.store.takes_packed
+        self.packed_rows = writer.store.packed_rows
         self._disk = ThreadPoolExecutor(1)  # packed draws are written while the next ones arrive
         self._writing: Future[None] | None = None
         self._held: list[Block] = []

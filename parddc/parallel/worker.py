@@ -113,9 +113,9 @@ class Worker:
         for chain, recorded in rows.items():
             before = self._seconds["deriving"]
             blocks[chain] = self._derive_together(chain, recorded)
-            if leg.packed:
+            if leg.packed_rows:
                 with self._timing("deriving"):
-                    packed[chain] = pack(blocks.pop(chain), chain)
+                    packed[chain] = pack(blocks.pop(chain), chain, leg.packed_rows)
             costs[chain, 0] += self._seconds["deriving"] - before
             self._poll()
         asked = self._rungs if leg.snapshot else {}

@@ -35,7 +35,8 @@ AXES = {
 }
 CHUNK_BYTES = 2**18  # small, since the last chunk is written again at each append
 LEAST_CHUNK_DRAWS = 4096  # over all chains: a million draws need at most 250 files an array
-MANY_CHAINS, ROWS_OF_MANY = 64, 256  # then all arrays have chunks of so many rows, which workers can `pack`
+MANY_CHAINS = 64  # then all arrays have chunks of the same rows, which workers can `pack`
+LEAST_PACKED_ROWS, MOST_PACKED_ROWS = 128, 512  # rank 0 spends more on a chain's block than on its bytes
 _RECENT_APPENDS = 32
 _FILES_AT_ONCE = 16  # so that the disk has one to take while the next is handed over
 _GROUP = {"zarr_format": 3, "node_type": "group", "attributes": {}}
@@ -54,23 +55,30 @@ def joined(blocks: Sequence[Block], axis: int) -> Block:
     return {name: np.concatenate([block[name] for block in blocks], axis=axis) for name in blocks[0]}
 
 
-def pack(block: Block, chain: int) -> list[Packed]:
-    """A block of one chain that begins a chunk, for a store that `takes_packed` draws."""
+def pack(block: Block, chain: int, rows: int) -> list[Packed]:
+    """A block of one chain that begins a chunk, for a store with these `packed_rows`."""
     count, packed = next(iter(block.values())).shape[1], []
-    for first in range(0, count, ROWS_OF_MANY):
-        packed.append(own := Packed(min(count - first, ROWS_OF_MANY), [], []))
+    for first in range(0, count, rows):
+        packed.append(own := Packed(min(count - first, rows), [], []))
         for _, values in sorted(block.items()):
-            chunk = chunks.padding((1, ROWS_OF_MANY, *values.shape[2:]), values.dtype)
+            chunk = chunks.padding((1, rows, *values.shape[2:]), values.dtype)
             chunk[:, : own.rows] = values[:, first : first + own.rows]
             own.blocks.append(chunks.compress(chunk))
             own.checksums.append(chunks.checksum(chunk[:, : own.rows], chain))
     return packed
 
 
-def _chunk_rows(chains: int, draw_bytes: int) -> int:
+def _draw_bytes(like: np.ndarray) -> int:
+    return like.itemsize * math.prod(like.shape[2:])
+
+
+def _chunk_rows(like: np.ndarray, widest: int) -> int:
+    """For an array like this, in a store whose widest array has so many bytes a draw."""
+    chains, draw_bytes = len(like), _draw_bytes(like)
     draws = max(CHUNK_BYTES // draw_bytes, LEAST_CHUNK_DRAWS)
     if chains >= MANY_CHAINS:
-        draws = chains * ROWS_OF_MANY
+        fitting = min(MOST_CHUNK_BYTES // chains, chunks.MOST_JOINED_BYTES) // widest
+        draws = chains * min(max(fitting, LEAST_PACKED_ROWS), MOST_PACKED_ROWS)
     return max(1, min(draws, MOST_CHUNK_BYTES // draw_bytes) // chains)
 
 
@@ -107,11 +115,12 @@ class StoreWriter:
         return {key: self._array(key) for key in sorted(keys) if key.partition("/")[0] in groups}
 
     @property
-    def takes_packed(self) -> bool:
-        """Whether the arrays that grow have the chunks which `pack` makes."""
-        return all(
-            array.chunk_shape[1] == ROWS_OF_MANY and _chain_bytes(array) <= chunks.MOST_JOINED_BYTES
-            for array in self._of_draws(GROWING).values()
+    def packed_rows(self) -> int:
+        """The rows of a chunk, if `pack` can make those of all arrays that grow; otherwise 0."""
+        arrays = self._of_draws(GROWING).values()
+        rows = {array.chunk_shape[1] for array in arrays}
+        return (
+            rows.pop() if len(rows) == 1 and max(map(_chain_bytes, arrays)) <= chunks.MOST_JOINED_BYTES else 0
         )
 
     def define(self, block: Block, labels: Mapping[str, Sequence[str]]) -> None:
@@ -129,7 +138,7 @@ class StoreWriter:
                     chains, _, *rest = like.shape
                     axes = ("chain", "draw", *AXES.get(key.partition("/")[2], ()))
                     sizes |= dict(zip(axes, like.shape, strict=True))
-                    rows = _chunk_rows(chains, like.itemsize * math.prod(rest))
+                    rows = _chunk_rows(like, max(map(_draw_bytes, block.values())))
                     self._create(key, like.dtype, (chains, 0, *rest), (chains, rows, *rest), axes)
                     self._checksums[key] = []
             del sizes["draw"]
@@ -166,11 +175,11 @@ class StoreWriter:
     def write_packed(self, by_chain: Sequence[Sequence[Packed]]) -> None:
         """Append what each chain has packed, which is all the same length."""
         start = stop = self.rows
-        assert start % ROWS_OF_MANY == 0
-        arrays, writes = self._of_draws(GROWING), []
+        arrays, rows, writes = self._of_draws(GROWING), self.packed_rows, []
+        assert start % rows == 0
         with ThreadPoolExecutor(_FILES_AT_ONCE) as threads:
             for parts in zip(*by_chain, strict=True):
-                index, stop = stop // ROWS_OF_MANY, stop + parts[0].rows
+                index, stop = stop // rows, stop + parts[0].rows
                 blocks = zip(*(part.blocks for part in parts), strict=True)
                 sums = zip(*(part.checksums for part in parts), strict=True)
                 for (key, array), own, checksums in zip(arrays.items(), blocks, sums, strict=True):

@@ -15,7 +15,7 @@ import h5py
 import numpy as np
 
 PARTIAL = ".partial"  # Zarr's suffix for a file that is being written, and so ours too
-_SECTOR, _BUFFER_BYTES = 4096, 2**21
+_SECTOR, _BUFFER_BYTES = 4096, 2**20
 _BUFFERS: list[mmap.mmap] = []  # aligned, and kept since fresh pages are dear
 
 

@@ -116,6 +116,7 @@ def test_draws_that_workers_compress_are_those_that_rank_0_would(tmp_path, monke
         write_packed(self, by_chain)
 
     monkeypatch.setattr("parddc.store.draws.MANY_CHAINS", 3)
+    monkeypatch.setattr("parddc.store.draws.MOST_PACKED_ROWS", 256)
     monkeypatch.setattr(StoreWriter, "write_packed", counting)
     for name, length, goals in (("short legs", 50, [530]), ("long legs", 300, [10, 530])):
         monkeypatch.setattr(

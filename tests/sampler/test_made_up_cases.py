@@ -13,14 +13,15 @@ def converged(case, max_draws):
     run = parddc.sample(
         *case(), prior={"family": "logit"}, until_converged=True, max_draws=max_draws, progress=False
     )
-    failed = [finding.message for finding in run.diagnose().findings if finding.status == "failure"]
-    assert not failed
-    return RunFolder(run.path).read_extra("survey")
+    assert not [finding.message for finding in run.diagnose().findings if finding.status == "failure"]
+    return run, RunFolder(run.path).read_extra("survey")
 
 
-def test_a_rugged_posterior_with_wide_plateaus_converges():
-    assert converged(warehouse, 20_000)["rugged"]
+def test_a_rugged_posterior_converges_and_has_its_low_wide_mode():
+    run, survey = converged(warehouse, 100_000)
+    # That mode is 14 log points below the highest. Without it, m = 8 has under 0.5% of the draws.
+    assert survey["rugged"] and (run.draws["posterior"]["m"] == 8).mean() > 0.02
 
 
 def test_six_components_converge_under_an_emulator_that_fits_only_fairly():
-    assert converged(brands, 5000)["emulated"]
+    assert converged(brands, 5000)[1]["emulated"]

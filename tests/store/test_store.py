@@ -7,7 +7,7 @@ import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from parddc.store.draws import ROWS_OF_MANY, StoreWriter, pack
+from parddc.store.draws import MOST_PACKED_ROWS, StoreWriter, pack
 
 
 def block(generator, chains, draws):
@@ -46,21 +46,31 @@ def test_any_appends_and_rewinds_read_back(tmp_path_factory, chains, steps):
     assert posterior["choice"].values.tolist() == ["é", "b/c"]
 
 
-@pytest.mark.parametrize("draws", [1, ROWS_OF_MANY, 2 * ROWS_OF_MANY + 9])
+@pytest.mark.parametrize("draws", [1, MOST_PACKED_ROWS, 2 * MOST_PACKED_ROWS + 9])
 def test_draws_that_workers_have_packed_are_stored_as_any_others(tmp_path, draws):
     generator = np.random.default_rng(0)
     first, more = block(generator, 64, draws), block(generator, 64, 5)
     first["posterior/locations"][::2, :, 3:] = np.nan
     first["posterior/m"][1::2] = generator.integers(-(2**63), 2**63, (32, draws))  # which does not compress
     plain, packed = (new_store(tmp_path / name, first) for name in ("plain", "packed"))
-    assert packed.takes_packed and not new_store(tmp_path / "few", block(generator, 4, 0)).takes_packed
+    assert not new_store(tmp_path / "few", block(generator, 4, 0)).packed_rows
     plain.write(first, 0)
-    packed.write_packed([pack({k: v[chain, None] for k, v in first.items()}, chain) for chain in range(64)])
+    by_chain = [{name: values[chain, None] for name, values in first.items()} for chain in range(64)]
+    packed.write_packed([pack(own, chain, packed.packed_rows) for chain, own in enumerate(by_chain)])
     for name, values in first.items():
         np.testing.assert_array_equal(zarr.open_group(packed.path, mode="r")[name][:], values, strict=True)
     for store in (plain, packed):
         store.write(more, store.rows)
     assert (plain.path / "zarr.json").read_bytes() == (packed.path / "zarr.json").read_bytes()
+
+
+@pytest.mark.parametrize(("components", "rows"), [(10, 512), (30, 279), (80, 0)])
+def test_wider_draws_are_packed_in_shorter_chunks_while_those_fit_a_file(tmp_path, components, rows):
+    like = {
+        "posterior/m": np.empty((1000, 0), int),
+        "posterior/locations": np.empty((1000, 0, components, 2)),
+    }
+    assert new_store(tmp_path / "store", like).packed_rows == rows  # 2**27 // (1000 * 30 * 2 * 8) = 279
 
 
 @pytest.mark.parametrize("chains", [4, pytest.param(1000, marks=pytest.mark.slow)])
