@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from parddc.errors import InputError
-from parddc.inference.diagnostics.stopping import StoppingRule
+from parddc.inference.stopping import StoppingRule
 from parddc.sampler.settings import Settings
 
 _UNITS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}

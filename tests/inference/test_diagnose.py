@@ -10,6 +10,7 @@ import parddc
 from parddc.inference.diagnostics.convergence import diagnostics
 from parddc.inference.diagnostics.diagnose import diagnose
 from parddc.inference.posterior import Posterior
+from parddc.inference.stopping import StoppingRule
 from parddc.store.folder import RunFolder
 from tests.real_runs import command, counts, machine, sample
 
@@ -78,6 +79,19 @@ def test_m_held_on_purpose_is_only_noted():
     found = findings(sample(components=2))
     assert found["m"].status == "note"
     assert "cap on m" not in found
+
+
+@pytest.mark.parametrize(("leaving", "remedy"), [(0, "--rungs"), (3, "--resume"), (4, None)])
+def test_a_run_goes_on_until_each_chain_has_made_a_rare_change_of_m(good, monkeypatch, leaving, remedy):
+    folder, m = RunFolder(good.path), np.full((4, 1500), 2.0)
+    for chain in range(leaving):
+        m[chain, 300 * chain + 200] = 3
+    evidence = replace(Posterior(folder).evidence(fit=False), values=Posterior(folder).values | {"m": m})
+    monkeypatch.setattr(Posterior, "evidence", lambda self, fit: evidence)
+    monkeypatch.setattr(RunFolder, "scalars", lambda self: [("m", m)])
+    found = next(finding for finding in diagnose(evidence) if finding.check == "m")
+    assert remedy in found.remedy if remedy else found.status == "ok"
+    assert StoppingRule().shortfall(folder) == ("m never changed in 1 of 4 chains" if leaving == 3 else None)
 
 
 def test_two_rungs_cannot_reach_a_sharp_posterior():

@@ -143,6 +143,12 @@ def modes(run: Evidence) -> Iterator[Finding]:
         yield Finding("modes", "warning", message, MEND_PAYOFFS)
 
 
+def changes_seldom(m: np.ndarray) -> bool:
+    """Whether some chains (chain, draw) never left the m that nearly all draws have, while others did."""
+    held = m[np.ptp(m, axis=1) == 0, 0]
+    return bool(0 < len(held) < len(m) and np.ptp(held) == 0 and (m == held[0]).mean() > 0.99)
+
+
 def mixing_over_m(run: Evidence) -> Iterator[Finding]:
     """Whether chains move between numbers of components, and whether the cap on that number binds."""
     m, cap = run.values["m"].astype(int), len(run.prior_m)
@@ -163,7 +169,7 @@ def mixing_over_m(run: Evidence) -> Iterator[Finding]:
                 "m", "ok", f"Nearly all draws have m = {held[0]}, which outweighs the other modes found."
             )
         elif (prior[held] > 0.01 * prior[held - 1]).any():
-            yield Finding("m", "failure", message, _remedy(run, 4, apart=True))
+            yield Finding("m", "failure", message, _remedy(run, 4, apart=not changes_seldom(m)))
         else:
             remedy = "To allow more components, lower prior.m_rate or raise prior.max_components."
             yield Finding("m", "warning", f"{message} The prior all but rules out a larger m.", remedy)

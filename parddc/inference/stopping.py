@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 from parddc.errors import InputError
 from parddc.inference.diagnostics.convergence import ESS_TARGET, RHAT_TARGET, convergence
+from parddc.inference.diagnostics.sampling_checks import changes_seldom, mixing_over_m
+from parddc.inference.posterior import Posterior
 from parddc.store.folder import RunFolder
 from parddc.support.checks import check_whole, is_number
 
@@ -41,4 +43,8 @@ class StoppingRule:
                 return f"the chains of {name} are {found.verdict}"
             if found.failed:
                 return f"{name} has R-hat {found.rhat:.3f} and ESS {min(found.ess_bulk, found.ess_tail):,.0f}"
+            if name == "m" and changes_seldom(values):  # then R-hat passes, but `diagnose` may not
+                finding = next(mixing_over_m(Posterior(folder).evidence(fit=False)))
+                if finding.status == "failure":
+                    return finding.message.removesuffix(".")
         return None
