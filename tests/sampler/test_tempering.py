@@ -64,9 +64,10 @@ def test_only_a_rung_does_about_as_much_work_at_a_high_m_as_at_a_low_one(rungs, 
     """At neither end of m's range, where half the jumps cost nothing."""
     target = small_target()
     target = replace(target, prior=replace(target.prior, max_components=5, m_rate=0.0))
-    replica, work = tuned(target, rungs=rungs), {m: [] for m in range(1, 6)}
-    for _ in range(1000):
-        for move in replica.sweep.order.tolist():
+    work = {m: [] for m in range(1, 6)}
+    for seed in range(8):  # the step sizes of one short warm-up move the ratio by 5%
+        replica = tuned(target, rungs=rungs, seed=seed)
+        for move in 1000 * replica.sweep.order.tolist():
             m, statistics = replica.context.chain.m, replica.context.chain.statistics
             statistics[:] = 0
             attempt(replica.schedule, move)
