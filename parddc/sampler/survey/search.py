@@ -19,11 +19,11 @@ from parddc.sampler.density import LOCATIONS, SCALE, draw_normals
 from parddc.sampler.variates import log_uniform, normal, uniform
 
 _LOG_WIDTH = -1.1  # of a mode, in units of the prior's spread
-_PLATEAUS = 3.0  # what a rugged posterior's add to a component's log volume: -1 to 6, by tours of six
+_PLATEAUS = 3.0  # the log volume that plateaus add for each component, on a rugged posterior
 _MOST_STEPS, _PATIENCE = 400, 10  # of a climb: in all, and between two looks at its progress
 _CANDIDATES = 24  # for a new component, at most
 _TEMPERATURE = 3.0
-_CYCLE, _LURED, _LURE = 60, 20, 8.0  # in a long search, so many hops of each cycle so much favour a birth
+_CYCLE, _LURED, _LURE = 60, 20, 8.0  # in a long search the last hops of each cycle favour births by this
 _HOPS_A_TURN = 12
 _GAIN = 4.0  # a search ends after 8 hops, and four times as many as led to its last gain of this much
 _HEIGHT, _RECORD, _HOPS, _LAST_GAIN = range(4)
