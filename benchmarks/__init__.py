@@ -1,1 +1,1 @@
-"""Benchmarks. `python -m benchmarks` runs them all."""
+"""The benchmarks behind docs/performance.md. `python -m benchmarks --help` lists them."""
