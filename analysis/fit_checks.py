@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""The false alarms and the power of the checks of fit, in docs/limits.md."""
+"""The false alarms and the power of the checks of fit, in docs/fit.md."""
 
 from typing import Annotated
 
