@@ -3,7 +3,9 @@
 Each stage's tasks go, in order, to whichever rank is free first, and a stage lasts until its slowest rank is
 done. Chains run side by side until each test of convergence, which waits for the slowest. All the rest of the
 run's CPU time is rank 0's alone: the logit fit, sorting results, the tests, and writing the folder.
-Chains are timed by the wall clock, so the run must have had a core to itself.
+
+All times are CPU times, so waits for the disk are left out, as are the imports and the loading of kernels
+that `one_run` does beforehand. No task may have compiled a kernel, since that would count as shared work.
 """
 
 import heapq
@@ -27,10 +29,9 @@ def _stage_seconds(tasks: list[float], ranks: int) -> float:
 def serial_share(run: dict[str, Any]) -> float:
     """Return the share of a run's CPU time that no other rank could take over."""
     timing = run["timing"]
-    shared = sum(sum(stage["tasks"]) for stage in timing["stages"]) + sum(
-        total for total, _ in timing["tests"]
-    )
-    return 1 - (shared + timing["workers"][0]["starting"]) / run["seconds"]
+    tasks = sum(sum(stage["tasks"]) for stage in timing["stages"])
+    chains = sum(total for total, _ in timing["tests"])
+    return 1 - (tasks + chains) / run["seconds"]
 
 
 def seconds(run: dict[str, Any], ranks: int) -> float:
@@ -38,5 +39,6 @@ def seconds(run: dict[str, Any], ranks: int) -> float:
     timing = run["timing"]
     warmup = sum(_stage_seconds(stage["tasks"], ranks) for stage in timing["stages"])
     sampling = sum(max(total / ranks, slowest) for total, slowest in timing["tests"])
-    starting = timing["workers"][0]["starting"] / ranks
-    return serial_share(run) * run["seconds"] + warmup + starting + sampling
+    # The plan goes out, each test gathers reports and hands out a batch, and the last states come in.
+    messages = (len(timing["tests"]) + 2) * BROADCAST * math.log2(ranks)
+    return serial_share(run) * run["seconds"] + warmup + sampling + messages

@@ -2,7 +2,8 @@
 
 Clocks decide how long a batch is, where replicas run and when to save or stop, and none of that changes a
 draw. What does, the tuning of temperatures and the test of convergence, happens at
-fixed sweeps. Only there, and when replicas move, do all workers wait for each other.
+fixed sweeps. Only there, and when replicas move, do all workers wait for each other. They are not kept
+waiting for the disk: a test reads the draws from memory, and only the last is followed by a checkpoint.
 """
 
 import math
@@ -24,6 +25,7 @@ from parddc.sampler.settings import Settings
 from parddc.sampler.target import Target
 from parddc.sampler.temperatures import tuning_sweeps
 from parddc.store.checkpoint import Checkpoint
+from parddc.store.folder import RunFolder
 
 BATCH_SECONDS = 0.25  # the time that a batch should take
 BATCH_SECONDS_A_WORKER = 0.004  # batches lengthen with many workers, which bounds rank 0's share of the work
@@ -58,7 +60,8 @@ class Assignment(NamedTuple):
     checkpoint: Checkpoint | None
     recorder: Recorder
     deadline: float  # on the monotonic clock
-    more_draws: Callable[[], int | None]  # called when all draws are stored: a greater number goes on
+    # The test of convergence, if any. It sees the run at each goal, and returns a greater one to go on.
+    more_draws: Callable[[RunFolder], int | None] | None
     expected_draws: Callable[[], int]  # a chain, by the end of the run
     show: Callable[[Progress], None]
     plan: Plan = Plan()
@@ -104,6 +107,7 @@ class Coordinator:
         self._first = self.done = max(self.saved, first_sweep(settings, assignment.plan))
         self._granted = self.done  # the end of the last batch handed out
         self._goal = self._sweeps_to(settings.draws)
+        self._test = assignment.more_draws  # None once the goal is final
         self._snapshots = checkpoint.snapshots if checkpoint else {}  # at the last batch that held
         self._pending: deque[_Pending] = deque()
         self._number = 0  # of the next batch
@@ -114,8 +118,8 @@ class Coordinator:
         self._owners = np.full((settings.chains, settings.rungs), -1)  # the worker of each replica
         self._next_owners: np.ndarray | None = place(expected_costs(*self._owners.shape), self._workers)
         self._costs = np.zeros(self._owners.shape)  # seconds of each replica since the last balancing
-        self._since_test = np.zeros(self._owners.shape)  # the same since the last test of convergence
-        self._tests: list[list[float]] = []  # before each test: seconds of all replicas, and of the slowest
+        self._since_test = np.zeros(self._owners.shape)  # CPU seconds since the last test of convergence
+        self._tests: list[list[float]] = []  # those before each test: of all replicas, and of the slowest
         self._began = time.monotonic()
         self._balanced = _Balanced(self._began, self.done, 0.0, 0.0, 0.0)
         self._placements = 0
@@ -179,15 +183,22 @@ class Coordinator:
         )
 
         if self.done == self._goal:
-            self._tests.append([float(self._since_test.sum()), float(self._since_test.max())])
-            self._since_test[:] = 0
-            if draws := self._assignment.more_draws():
-                self._goal = self._sweeps_to(draws)
-        if self.done == self._goal:
+            self._reach_goal()
+        if self.done == self._goal and pending.save:
             self.stopped_by = None
             self._end()
         elif self.stopped_by and pending.save and not self._pending:
             self._end()
+
+    def _reach_goal(self) -> None:
+        """Test convergence, if that is still to do, and either raise the goal or make it final."""
+        if self._since_test.any():
+            self._tests.append([float(self._since_test.sum()), float(self._since_test.max())])
+            self._since_test[:] = 0
+        if self._test and (draws := self._test(self._recorder.folder())):
+            self._goal = self._sweeps_to(draws)
+        else:
+            self._test = self._next_owners = None
 
     def _end(self) -> None:
         """Tell all workers that the run is over."""
@@ -211,19 +222,23 @@ class Coordinator:
     def _grant(self) -> None:
         """Hand out batches until enough are under way, or until one needs all workers to wait at its end.
 
-        A run that is to stop gets a batch of no sweeps, which collects the snapshots for its checkpoint.
+        A run that is to stop, or that has passed its test, gets a batch of no sweeps, which collects the
+        snapshots for its checkpoint.
         """
         while not (self._pending and self._pending[-1].holds):
-            length = 0 if self.stopped_by else self._length()
-            if not length and not self.stopped_by:
+            is_over = self.stopped_by or self._granted == self._goal
+            length = 0 if is_over else self._length()
+            if not length and not is_over:
                 if self._pending:
                     return
                 self.stopped_by = TIME_LIMIT
             end = min(self._granted + length, self._goal, *(at for at in self._pauses if at > self._granted))
             end = self._at_chunks(end)
-            last = not length or end == self._goal
+            # A test of ladders reads their round trips, which are stored with a checkpoint.
+            is_tested_unsaved = self._test and self._settings.rungs == 1
+            must_save = not length or (end == self._goal and not is_tested_unsaved)
             due = time.monotonic() >= self._recorder.due and not any(batch.save for batch in self._pending)
-            self._send(end, save=last or due, holds=last or end in self._pauses)
+            self._send(end, save=must_save or due, holds=must_save or end in (self._goal, *self._pauses))
 
     def _rows(self, sweep: int) -> int:
         """Return the draws a chain that the store holds after this sweep."""
@@ -256,17 +271,18 @@ class Coordinator:
     def _send(self, end: int, save: bool, holds: bool) -> None:
         """Send all workers the batch that ends at sweep `end`, with any new temperatures or placement."""
         start, owners, temperatures = self._granted, None, None
+        snapshot = save or (holds and end != self._goal)  # a test needs no snapshots
         if start in self._pauses and end > start:
             temperatures = tuned_temperatures(self._snapshots)
         if self._next_owners is not None:
             if self._pending or (self._number and not self._snapshots):
-                holds = True  # replicas move at the end of this batch, from its snapshots
+                holds = snapshot = True  # replicas move at the end of this batch, from its snapshots
             else:
                 owners, self._next_owners = self._next_owners, None
         first, count = self._rows(start), self._rows(end) - self._rows(start)
-        batch = Batch(self._number, start, end, save or holds, temperatures, owners)
+        batch = Batch(self._number, start, end, snapshot, temperatures, owners)
         rows = self._recorder.packed_rows
-        if rows and first % rows == 0 and (count >= rows or end == self._goal):
+        if rows and first % rows == 0 and (count >= rows or (end == self._goal and not self._test)):
             batch = batch._replace(packed_rows=rows)
 
         if owners is None:
@@ -286,6 +302,7 @@ class Coordinator:
         for report in reports:
             for at, seconds in report.costs.items():
                 self._costs[at] += seconds
+            for at, seconds in report.cpu.items():
                 self._since_test[at] += seconds
         last, began = self._balanced, time.monotonic()
         starting = max(report.seconds["starting"] for report in reports)

@@ -79,6 +79,7 @@ class Report(NamedTuple):
     worker: int
     elapsed: float
     costs: dict[Place, float]  # seconds of work on each replica in this batch
+    cpu: dict[Place, float]  # the same by the thread's CPU clock, with the time to make the replica
     blocks: dict[int, Block]  # draws by chain
     packed: dict[int, list[Packed]]  # in place of `blocks`, if the worker has compressed them
     snapshots: dict[Place, Snapshot]

@@ -15,7 +15,7 @@ from parddc.sampler.settings import Settings
 from parddc.sampler.warmup.record import describe
 from parddc.store.checkpoint import Checkpoint
 from parddc.store.draws import Block, joined
-from parddc.store.folder import JOURNAL
+from parddc.store.folder import JOURNAL, RunFolder
 from parddc.store.journal import Key, read_journal, write_journal
 from parddc.store.writer import RunWriter
 
@@ -73,6 +73,17 @@ class Recorder:
             self._writer.append(block)
         self.seconds["storing"] += time.perf_counter() - before
 
+    def folder(self) -> RunFolder:
+        """Return a reader of all draws so far, whether they are stored yet or not."""
+        if self._writing:
+            self._writing.result()
+        return self._writer.folder_with(self._held)
+
+    def write_warmup_record(self, plan: Plan) -> None:
+        """Store what warm-up found, which the checks of convergence read."""
+        if record := describe(plan):
+            self._writer.write_extra("survey", record)  # the name that stored runs have for it
+
     def save(self, sweep: int, reports: Sequence[Report], plan: Plan) -> None:
         """Store all draws so far, and then the checkpoint at `sweep`."""
         began = time.perf_counter()
@@ -80,7 +91,7 @@ class Recorder:
         before = time.perf_counter()
         snapshots = {place: state for report in reports for place, state in report.snapshots.items()}
         if sweep > self._settings.warmup:
-            self._write_statistics(sweep - self._settings.warmup, reports, snapshots, plan)
+            self._write_statistics(sweep - self._settings.warmup, reports, snapshots)
         checkpoint = Checkpoint(sweep, SAMPLER_VERSION, snapshots, self.inherited, plan.to_arrays())
         self._writer.write_checkpoint(checkpoint)
         (self._writer.path / JOURNAL).unlink(missing_ok=True)
@@ -88,10 +99,8 @@ class Recorder:
         self.checkpoints += 1
         self._set_due(time.perf_counter() - began)
 
-    def _write_statistics(
-        self, kept: int, reports: Sequence[Report], snapshots: Snapshots, plan: Plan
-    ) -> None:
-        """Store the moves' counts and the records of warm-up and ladders, `kept` sweeps after warm-up."""
+    def _write_statistics(self, kept: int, reports: Sequence[Report], snapshots: Snapshots) -> None:
+        """Store the counts of the moves and the ladders, `kept` sweeps after warm-up."""
         tried: Counter[str] = Counter()
         accepted: Counter[str] = Counter()
         for report in reports:
@@ -99,8 +108,6 @@ class Recorder:
                 tried.update({name: counts[0] for name, counts in moves.items()})
                 accepted.update({name: counts[1] for name, counts in moves.items()})
         self._writer.write_extra("moves", {name: [tried[name], accepted[name]] for name in tried})
-        if record := describe(plan):
-            self._writer.write_extra("survey", record)  # the name that stored runs have for it
         if self._settings.rungs > 1:
             self._writer.write_ladder(ladder_statistics(snapshots, kept))
 

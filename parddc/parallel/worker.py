@@ -5,9 +5,10 @@ does the worker runs its other replicas.
 """
 
 import heapq
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from time import perf_counter
+from time import perf_counter, thread_time
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,6 +72,7 @@ class Worker:
         self._team: Team | None = None
         self._team_threads = ExitStack()
         self._polled = 0.0  # the time of the last look for messages
+        self._cpu: defaultdict[Place, float] = defaultdict(float)  # seconds in this batch; see `Report`
         self._seconds = dict.fromkeys(("starting", "sampling", "deriving", "waiting", "coordinating"), 0.0)
 
     def run(self) -> None:
@@ -90,25 +92,29 @@ class Worker:
 
     def _do(self, batch: Batch) -> Report:
         """Do a batch, and return the report on it."""
+        self._cpu = defaultdict(float)
         self._arrange(batch)
         began = perf_counter()
         rows, costs = self._sample(batch)
 
-        before = self._seconds["deriving"]
+        before, cpu_before = self._seconds["deriving"], thread_time()
         blocks, packed = self._derive(rows), {}
         if batch.packed_rows:
             for chain in rows:
                 with self._timing("deriving"):
                     packed[chain] = pack(blocks.pop(chain), chain, batch.packed_rows)
                 self._poll()
+        deriving, cpu_deriving = self._seconds["deriving"] - before, thread_time() - cpu_before
         for chain in rows:
-            costs[chain, 0] += (self._seconds["deriving"] - before) / len(rows)
+            costs[chain, 0] += deriving / len(rows)
+            self._cpu[chain, 0] += cpu_deriving / len(rows)
         asked = self._rungs if batch.snapshot else {}
         return Report(
             batch=batch.number,
             worker=self._transport.rank,
             elapsed=perf_counter() - began,
             costs=costs,
+            cpu=self._cpu,
             blocks=blocks,
             packed=packed,
             snapshots={place: rung.snapshot() for place, rung in asked.items()},
@@ -138,13 +144,14 @@ class Worker:
                 unfinished -= 1
                 continue
             rung = self._rungs[place]
-            before = perf_counter()
+            before, cpu_before = perf_counter(), thread_time()
             rung.sweep()
             kept = sweep - settings.warmup
             if rung.index == 0 and kept > 0 and kept % settings.thin == 0:
                 rung.replica.record(rows[rung.chain][kept // settings.thin - first - 1])
             costs[place] += perf_counter() - before
             self._offer(rung, sweep)
+            self._cpu[place] += thread_time() - cpu_before
             if self._waiting or perf_counter() > self._polled + _POLL_SECONDS:
                 self._poll()
         self._seconds["sampling"] += sum(costs.values())
@@ -185,12 +192,14 @@ class Worker:
 
     def _new_rung(self, place: Place) -> Rung:
         """Make a replica. If its likelihood is large enough to come in parts, spare cores share those."""
+        cpu_before = thread_time()
         rung = Rung(self._workload.target, self._workload.settings, *place, self._workload.plan)
         rung.replica.context.chain.ticker = self._ticker
         problem = rung.replica.context.chain.problem
         if helpers := min(self._transport.cores, problem.parts) - 1:
             self._team = self._team or self._team_threads.enter_context(team_with(helpers))
             problem.team = self._team
+        self._cpu[place] += thread_time() - cpu_before
         return rung
 
     def _arrange(self, batch: Batch) -> None:

@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from parddc.data.design import design_of
@@ -13,6 +14,7 @@ from parddc.data.observed import Data
 from parddc.errors import InputError
 from parddc.inference.defaults.target import build_target
 from parddc.inference.postprocessing import postprocess
+from parddc.inference.stopping import StoppingRule
 from parddc.model.model import Model
 from parddc.outcomes.declared import Declared
 from parddc.outcomes.estimands import Estimands
@@ -107,6 +109,7 @@ class Job:
         The time limit counts from the monotonic time `started`.
         """
         settings, options, destination = self._settings, self._options, self._destination
+        rule = options.stopping_rule
         retuning = destination.take_over(SAMPLER_VERSION, rehearsal.snapshot)
         self._settings = settings = replace(settings, draws=max(settings.draws, destination.inherited))
         self._writer = destination.open(
@@ -135,7 +138,7 @@ class Job:
             checkpoint=destination.checkpoint,
             recorder=Recorder(self._writer, settings, options.checkpoint_every, destination.inherited),
             deadline=started + (options.time_limit or math.inf),
-            more_draws=self._more_draws,
+            more_draws=partial(self._more_draws, rule) if rule else None,
             expected_draws=lambda: max(self._expected_draws, self._settings.draws),
             show=show,
         )
@@ -166,9 +169,10 @@ class Job:
         return None if settings.shares_warmup else Plan()
 
     def following(self, plan: Plan, assignment: Assignment, stages: list[dict[str, Any]]) -> Assignment:
-        """Return the chains' assignment under a plan, and record in which groups they start."""
+        """Return the chains' assignment under a plan, and record what warm-up found."""
         settings = self._settings
         self._timing |= {"warmup": time.monotonic() - self._began_warmup, "stages": stages}
+        assignment.recorder.write_warmup_record(plan)
         if len(plan.starts) and not self._destination.inherited:
             if not self._destination.sweeps:
                 # An earlier sampler's chains that have no draws yet start afresh too.
@@ -189,10 +193,10 @@ class Job:
     def _describe(self, **entries: Any) -> None:
         self._writer.describe(self._settings, self._document, **entries)
 
-    def _more_draws(self) -> int | None:
+    def _more_draws(self, rule: StoppingRule, folder: RunFolder) -> int | None:
         """Test convergence, and return the greater number of draws to go on to, or None to end the run."""
-        rule, draws = self._options.stopping_rule, self._settings.draws
-        if rule is None or (shortfall := rule.shortfall(RunFolder(self._options.out))) is None:
+        draws = self._settings.draws
+        if (shortfall := rule.shortfall(folder)) is None:
             return None
         state = f"After {plural(draws, 'draw')} a chain: {shortfall.message}"
         self._expected_draws = min(round(shortfall.factor * draws), rule.max_draws)

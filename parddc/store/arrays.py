@@ -115,8 +115,8 @@ class StoredArray:
                 values[:, wanted] = self.chunk(index)[chains][:, within[wanted]]
         return values
 
-    def cut(self, rows: int) -> "StoredArray":
-        """Return the array as if it held only its first draws."""
+    def resized(self, rows: int) -> "StoredArray":
+        """Return the array as if it ended after so many draws."""
         shape = (rows if axis == "draw" else n for axis, n in zip(self.dimensions, self.shape, strict=True))
         return replace(self, shape=tuple(shape))
 
@@ -215,7 +215,7 @@ def read_arrays(path: Path) -> dict[str, StoredArray]:
         )
         for key, array in own.items():
             if groups == GROWING:
-                arrays[key] = array.cut(rows)
+                arrays[key] = array.resized(rows)
             else:
                 del arrays[key]
     return arrays

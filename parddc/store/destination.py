@@ -182,5 +182,5 @@ class Destination:
         self._writer = RunWriter(self.path, self._resume)
         if self._writer.exists:
             raise InputError(f"Another job has just written a run to {self.path}. Choose another folder.")
-        self._writer.create(target, data, estimands, like)
+        self._writer.create(target, data, estimands, like, settings.draws)
         return self._writer

@@ -76,13 +76,16 @@ def _draw_bytes(like: np.ndarray) -> int:
     return like.itemsize * math.prod(like.shape[2:])
 
 
-def _chunk_rows(like: np.ndarray, widest: int) -> int:
-    """Return the rows of a chunk of an array like this, if the widest array has `widest` bytes a draw."""
+def _chunk_rows(like: np.ndarray, widest: int, planned: int) -> int:
+    """Return the rows of a chunk of an array like this, if the widest array has `widest` bytes a draw.
+
+    A chunk is padded to its full size, so many chains get short chunks if few draws a chain are `planned`.
+    """
     chains, draw_bytes = len(like), _draw_bytes(like)
     draws = max(CHUNK_BYTES // draw_bytes, LEAST_CHUNK_DRAWS)
     if chains >= MANY_CHAINS:
         fitting = min(MOST_CHUNK_BYTES // chains, chunks.MOST_JOINED_BYTES) // widest
-        draws = chains * min(max(fitting, LEAST_PACKED_ROWS), MOST_PACKED_ROWS)
+        draws = chains * min(max(min(fitting, planned), LEAST_PACKED_ROWS), MOST_PACKED_ROWS)
     return max(1, min(draws, MOST_CHUNK_BYTES // draw_bytes) // chains)
 
 
@@ -115,6 +118,10 @@ class StoreWriter:
     def _array(self, key: str) -> StoredArray:
         return StoredArray.described(folder_of(self.path, key), self._nodes[key])
 
+    def arrays(self) -> dict[str, StoredArray]:
+        """Return all arrays that readers see, by "group/name"."""
+        return {key: self._array(key) for key in self._nodes if "/" in key}
+
     def _of_draws(self, groups: Sequence[str]) -> dict[str, StoredArray]:
         """Return the arrays of draws in these groups, in the order of their names."""
         keys = (key for key, node in self._nodes.items() if len(node.get("shape", ())) > 1)
@@ -129,8 +136,14 @@ class StoreWriter:
             return rows.pop()
         return 0
 
-    def define(self, block: Block, labels: Mapping[str, Sequence[str]]) -> None:
-        """Make the groups of `block` anew, without rows, for arrays like those. `labels` are by axis."""
+    def define(
+        self, block: Block, labels: Mapping[str, Sequence[str]], planned: int = MOST_PACKED_ROWS
+    ) -> None:
+        """Make the groups of `block` anew, without rows, for arrays like those.
+
+        `labels` are by axis. The `planned` draws a chain only guide the size of the chunks.
+        """
+        widest = max(map(_draw_bytes, block.values()))
         for group in dict.fromkeys(key.partition("/")[0] for key in block):
             if self.forget(group):
                 self._publish()
@@ -144,7 +157,7 @@ class StoreWriter:
                     chains, _, *rest = like.shape
                     axes = ("chain", "draw", *AXES.get(key.partition("/")[2], ()))
                     sizes |= dict(zip(axes, like.shape, strict=True))
-                    rows = _chunk_rows(like, max(map(_draw_bytes, block.values())))
+                    rows = _chunk_rows(like, widest, planned)
                     self._create(key, like.dtype, (chains, 0, *rest), (chains, rows, *rest), axes)
                     self._checksums[key] = []
             del sizes["draw"]
@@ -165,7 +178,7 @@ class StoreWriter:
         """Write `block` from row `start` on, then show readers that its groups end with it."""
         stop = start + next(iter(block.values())).shape[1]
         for key, values in block.items():
-            # Zarr's own writer costs ten times as much, and gives a file its name before the disk has it.
+            # Zarr's own writer gives a file its name before the disk has it, so a crash could empty it.
             array = self._array(key)
             rows = array.chunk_shape[1]
             for first in range(start - start % rows, stop if stop > start else 0, rows):
@@ -190,7 +203,7 @@ class StoreWriter:
                 sums = zip(*(part.checksums for part in parts), strict=True)
                 for (key, array), own, checksums in zip(arrays.items(), blocks, sums, strict=True):
                     frame = chunks.join(own, array.dtype.itemsize, _chain_bytes(array))
-                    writes.append(threads.submit(write_atomically, array.file(index), *frame, cached=False))
+                    writes.append(threads.submit(write_atomically, array.file(index), frame))
                     self._checksums[key].append([stop, sum(checksums)])
         for write in writes:
             write.result()

@@ -39,6 +39,7 @@ from parddc.store.folder import (
     STORE,
     RunFolder,
 )
+from parddc.store.growing import GrowingRunFolder
 from parddc.store.lock import LOCK, lock_folder
 from parddc.support.atomic import PARTIAL, is_partial, write_atomically, write_json, writing_hdf5
 
@@ -119,21 +120,24 @@ class RunWriter:
                 "draws before it are intact. Make room or move the folder, then continue with --resume."
             ) from error
 
-    def create(self, target: Target, data: Data, estimands: Estimands, like: Block) -> None:
-        """Write all that never changes, and a store for arrays `like` these. `describe` must follow."""
-        self._labels = _labels(target)
+    def create(self, target: Target, data: Data, estimands: Estimands, like: Block, draws: int) -> None:
+        """Write all that never changes, and a store for about so many `draws` a chain of arrays `like` these.
+
+        `describe` must follow.
+        """
+        self._labels, self._archive = _labels(target), (target, data, estimands)
         self._manifest = {"format_version": format_needed(target, estimands)}
         with self.writing():
             self._remove_partial_files()
             write_archive(self.path / ARCHIVE, target, data, estimands)
             shutil.rmtree(self.path / STORE, ignore_errors=True)
             self.store = StoreWriter(self.path / STORE)
-            self.store.define(like, self._labels)
+            self.store.define(like, self._labels, draws)
             self.store.rewind(0)
 
     def reopen(self, folder: RunFolder, rows: int) -> None:
         """Prepare to append after the first `rows` draws a chain. Any later ones are dropped."""
-        self._labels = _labels(folder.target)
+        self._labels, self._archive = _labels(folder.target), (folder.target, folder.data, folder.estimands)
         self._manifest = dict(folder.manifest)
         with self.writing():
             self._remove_partial_files()
@@ -168,6 +172,10 @@ class RunWriter:
     def append_packed(self, by_chain: Sequence[Sequence[Packed]]) -> None:
         with self.writing():
             self.store.write_packed(by_chain)
+
+    def folder_with(self, held: Sequence[Block]) -> RunFolder:
+        """Return a reader of the run as it would be with these blocks appended."""
+        return GrowingRunFolder(self.path, self._archive, self.store.arrays(), held)
 
     def write_prior(self, block: Block) -> None:
         """Store draws from the prior, in place of any earlier ones."""
@@ -221,7 +229,7 @@ def write_merged(
 
     with RunWriter(out) as writer:
         try:
-            writer.create(first.target, first.data, first.estimands, stacked(slice(0)))
+            writer.create(first.target, first.data, first.estimands, stacked(slice(0)), draws)
             if design := next((folder.design for folder in folders if folder.design.recorded), None):
                 writer.write_design(design)
             step = max(1, _MERGED_AT_ONCE // len(streams))

@@ -11,6 +11,7 @@ import pytest
 
 import parddc
 from parddc.running.options import seconds
+from parddc.store.folder import RunFolder
 from tests.parallel.jobs import (
     DRAWS,
     ENDLESS,
@@ -126,10 +127,32 @@ def test_until_converged_stops_at_the_first_length_that_meets_the_targets(spec, 
     assert f"Going on to {values.shape[1]:,}." in job.stderr
 
     # However it is interrupted, it ends at that length.
-    broken = out.with_name("broken")
-    assert run(spec, broken, *TARGETS, "--resume", killed_at=170).wait() == -signal.SIGKILL
-    run(spec, broken, *TARGETS, "--resume", "--threads", 1).expect()
-    assert_same_run(broken, out)
+    kills = {"between tests": (170, "0.001"), "before any checkpoint": ("checkpoint.h5", "1d")}
+    for name, (moment, interval) in kills.items():
+        broken, options = out.with_name(name), (*TARGETS, "--resume")
+        job = run(spec, broken, *options, "--checkpoint-every", interval, killed_at=moment)
+        assert job.wait() == -signal.SIGKILL
+        run(spec, broken, *options, "--threads", 1).expect()
+        assert_same_run(broken, out)
+
+
+@pytest.mark.parametrize("chains", [2, 64])
+def test_convergence_is_tested_on_the_same_draws_whether_or_not_they_are_stored(tmp_path, caplog, chains):
+    from tests.real_runs import sample
+
+    settings = {"chains": chains, "warmup": 20, "draws": 100, "until_converged": True, "ess": 1e6}
+    tests, checkpoints = {}, {}
+    for interval in (0.001, "1d"):
+        caplog.clear()
+        with caplog.at_level("INFO", "parddc"):
+            finished = sample(
+                out=tmp_path / str(interval), checkpoint_every=interval, max_draws=280, **settings
+            )
+        tests[interval] = [message for message in caplog.messages if "draws a chain: " in message]
+        checkpoints[interval] = RunFolder(finished.path).manifest["timing"]["checkpoints_written"]
+    assert tests["1d"] == tests[0.001] and len(tests["1d"]) == 6
+    assert checkpoints["1d"] == 1 < checkpoints[0.001]
+    assert_same_run(tmp_path / "1d", tmp_path / "0.001")
 
 
 def test_until_converged_ends_at_its_cap_with_status_3(spec, unbroken, out):
