@@ -50,6 +50,7 @@ class Progress(NamedTuple):
     inherited: int  # draws from before sweep 0
     seconds_left: float | None
     stage: str = ""  # of a shared warm-up. Then `sweeps` and `goal` count its tasks.
+    provisos: tuple[str, ...] = ()  # what `seconds_left` takes for granted, each as a clause
 
 
 class Assignment(NamedTuple):
@@ -65,6 +66,10 @@ class Assignment(NamedTuple):
     expected_draws: Callable[[], int]  # a chain, by the end of the run
     show: Callable[[Progress], None]
     plan: Plan = Plan()
+
+    def provisos(self) -> tuple[str, ...]:
+        """Return what an estimate of the time left takes for granted about the run's length."""
+        return (f"{self.expected_draws():,} draws a chain suffice",) if self.more_draws else ()
 
 
 class _Balanced(NamedTuple):
@@ -179,6 +184,7 @@ class Coordinator:
                 self._goal,
                 self._recorder.inherited,
                 self._seconds_left(),
+                provisos=self._assignment.provisos(),
             )
         )
 

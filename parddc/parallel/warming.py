@@ -5,6 +5,7 @@ tasks that the journal lacks.
 """
 
 import logging
+import statistics
 import time
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -36,7 +37,8 @@ class _Done(NamedTuple):
 
     result: Result
     seconds: float  # of the worker's CPU
-    likelihoods: int
+    wall_seconds: float
+    work: float  # in the units of `Stage.work_left`
 
 
 class _Round(NamedTuple):
@@ -80,10 +82,10 @@ class Leader:
         self._stages = warm_up(walker, self._budget, known)
         self._journal = self._recorder.read_journal()
         self._number, self._stage = -1, Stage("", [])
-        self._done = 0  # tasks of this job. The next two are their totals.
-        self._likelihoods = 0
-        self._seconds = 0.0
-        self._work_left = 0.0  # in likelihoods
+        self._done = 0  # tasks of this job
+        self._work_left = 0.0
+        # Seconds a unit of work, in each task of the latest stage that has estimated the work left
+        self._paces: list[float] = []
         self.stopped_by: str | None = None
         self.timing: list[dict[str, Any]] = []  # by stage, for benchmarks
 
@@ -101,14 +103,15 @@ class Leader:
     def next(self) -> _Round | Plan | None:
         """Return the next tasks, or the plan once there are none; None if the run is to stop."""
         while not (left := self._left()):
-            # The journal keeps a task's count of likelihoods before its result, so that none is empty.
+            # The journal keeps a task's work before its result, so that none is empty.
             results = [self._journal[self._key(task)][1:] for task in range(len(self._stage.tasks))]
             try:
                 self._stage = self._stages.send(results) if self._number >= 0 else next(self._stages)
             except StopIteration as end:
                 return end.value
             self._number += 1
-            self._work_left = self._stage.work_left or self._work_left
+            if self._stage.work_left:
+                self._work_left, self._paces = self._stage.work_left, []
             if self._stage.notice:
                 logging.getLogger("parddc").info("%s", self._stage.notice)
         if self._should_stop():
@@ -140,11 +143,11 @@ class Leader:
         if isinstance(done, str):
             self.stopped_by = self.stopped_by or done
             raise Enough
-        self._journal[self._key(left[index])] = [np.array(float(done.likelihoods)), *done.result]
+        self._journal[self._key(left[index])] = [np.array(done.work), *done.result]
         self._done += 1
-        self._seconds += done.seconds
-        self._likelihoods += done.likelihoods
-        self._work_left = max(self._work_left - done.likelihoods, 0)
+        if self._stage.work_left and done.work:
+            self._work_left = max(self._work_left - done.work, 0)
+            self._paces.append(done.wall_seconds / done.work)
         self.timing[-1]["tasks"].append(round(done.seconds, 5))
         if time.monotonic() > self._recorder.due:
             self._save()
@@ -158,13 +161,18 @@ class Leader:
             inherited=0,
             seconds_left=self._seconds_left(),
             stage=self._stage.name,
+            provisos=self._assignment.provisos(),
         )
         self._assignment.show(progress)
         self.watch()
 
     def _seconds_left(self) -> float | None:
-        """Estimate the time from the cost of a likelihood so far, once the stages have estimated the work."""
-        if not (self._stage.work_left or self._work_left) or not self._likelihoods:
+        """Estimate the time from the pace of the latest tasks, once the stages have estimated the work.
+
+        The pace changes with the moves, so earlier stages are left out. The median ignores a task that had to
+        compile.
+        """
+        if not self._paces:
             return None
         settings = self._assignment.settings
         replicas = settings.chains * settings.rungs
@@ -172,7 +180,7 @@ class Leader:
         sweeps += settings.warmup if settings.rungs > 1 else self._budget.burn_in
         work = self._work_left / min(self._workers, self._budget.walkers)
         work += replicas * sweeps * SWEEP_WORK / min(self._workers, replicas)
-        return work * self._seconds / self._likelihoods
+        return work * statistics.median(self._paces)
 
 
 def warm_up_together(
@@ -186,10 +194,13 @@ def warm_up_together(
         tick_and_check = signals.checked_after(tick)
 
         def attempt(walker: Walker, number: int) -> _Done:
-            began, chain = time.thread_time(), walker.context.chain
+            chain, first_sweep = walker.context.chain, walker.sweeps
+            began, wall_began = time.thread_time(), time.perf_counter()
             with ticking(chain.ticker, tick_and_check, _TICK_SECONDS):
                 result = walker.do(round.stage, round.number, number)
-            return _Done(result, time.thread_time() - began, int(chain.statistics[EVALUATIONS]))
+            # Under an emulator a sweep takes few likelihoods, and most of its time goes to other things.
+            work = (walker.sweeps - first_sweep) * SWEEP_WORK or chain.statistics[EVALUATIONS]
+            return _Done(result, time.thread_time() - began, time.perf_counter() - wall_began, float(work))
 
         def do(number: int) -> _Done | str:
             try:

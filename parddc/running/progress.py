@@ -38,10 +38,11 @@ def _stage(sweeps: int, progress: "Progress") -> str:
 
 
 def _left(progress: "Progress") -> str:
-    """Return the time left in words, or nothing if there is no estimate yet."""
+    """Return the time left in words, with what it takes for granted; nothing if there is no estimate."""
     if progress.seconds_left is None:
         return ""
-    return f"about {duration(progress.seconds_left)} left"
+    left = f"about {duration(progress.seconds_left)} left"
+    return f"{left} if {' and '.join(progress.provisos)}" if progress.provisos else left
 
 
 def _on_terminal() -> bool:
@@ -100,17 +101,19 @@ class _Lines:
 
 @contextmanager
 def _bars() -> Iterator[Callable[["Progress"], None]]:
-    """Yield a function that draws a bar for each chain. The bars vanish when the block ends."""
+    """Yield a function that draws a bar for each chain, and the time left. They vanish at the block's end."""
     from rich import progress as rich
-    from rich.console import Console
+    from rich.console import Console, Group
+    from rich.live import Live
 
     columns = (
         rich.TextColumn("{task.description}"),
         rich.BarColumn(30),
         rich.TextColumn("{task.fields[text]}"),
     )
-    console = Console(file=sys.stderr, force_terminal=True)
-    bars = rich.Progress(*columns, console=console, auto_refresh=False, transient=True, redirect_stdout=False)
+    console = Console(file=sys.stderr, force_terminal=True, highlight=False)
+    bars = rich.Progress(*columns, console=console)
+    screen = Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False)
     shown = -1.0
 
     def show(progress: "Progress") -> None:
@@ -129,11 +132,10 @@ def _bars() -> Iterator[Callable[["Progress"], None]]:
             for label in rows:
                 bars.add_task(label, text="")
         for task, sweeps in zip(bars.task_ids, rows.values(), strict=True):
-            text = f"{_stage(sweeps, progress)}  {_left(progress)}"
-            bars.update(task, total=progress.goal, completed=sweeps, text=text)
-        bars.refresh()
+            bars.update(task, total=progress.goal, completed=sweeps, text=_stage(sweeps, progress))
+        screen.update(Group(bars, _left(progress)), refresh=True)
 
-    with bars:
+    with screen:
         yield show
 
 

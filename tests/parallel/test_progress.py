@@ -5,11 +5,18 @@ import pty
 import re
 import signal
 import subprocess
-from contextlib import suppress
+import time
+from contextlib import nullcontext, suppress
+from types import SimpleNamespace
 
 import pytest
 
+from parddc.parallel import warming
+from parddc.parallel.coordinator import Progress
+from parddc.running import progress, sampling
+from parddc.sampler.warmup.walker import Walker
 from tests.parallel.jobs import ENDLESS, PARDDC, Forked, environment, mpiexec, run
+from tests.real_runs import sample
 
 
 @pytest.mark.parametrize("ranks", [None, 2], ids=["no launcher", "mpiexec"])
@@ -22,7 +29,9 @@ def test_a_terminal_shows_each_chain_and_the_time_left(spec, out, ranks):
         os.close(terminal)
         shown = b""
         try:
-            while not re.search(rb"chain 0 .*\n.*chain 1 .* of 10,000,000  about [\d.]+ (h|min) left", shown):
+            while not re.search(
+                rb"chain 0 .*\n.*chain 1 .* of 10,000,000.*\nabout [\d.]+ (h|min) left", shown
+            ):
                 assert b"After " not in shown, "these are the lines of a log"
                 shown += os.read(screen, 4096)
         finally:
@@ -43,9 +52,6 @@ def test_a_log_gets_plain_lines(spec, out):
 
 
 def test_a_run_of_three_days_writes_a_few_hundred_lines(monkeypatch, capsys):
-    from parddc.parallel.coordinator import Progress
-    from parddc.running import progress
-
     with monkeypatch.context() as patch:
         now, end = 0, 3 * 86400
         patch.setattr(progress.time, "monotonic", lambda: now)
@@ -60,6 +66,39 @@ def test_a_run_of_three_days_writes_a_few_hundred_lines(monkeypatch, capsys):
     assert 100 < len(lines) < 500
     assert lines[0] == "After 5 s: warm-up 5 of 1,000, about 72.0 h left."
     assert "After 21 min: draw 120 of 129,100, about 71.7 h left." in lines
+
+
+@pytest.fixture
+def shown(monkeypatch):
+    """The steps of progress that runs in this process would have shown."""
+    steps = []
+    monkeypatch.setattr(sampling, "display", lambda wanted: nullcontext(steps.append))
+    return steps
+
+
+@pytest.mark.parametrize("until_converged", [False, True])
+def test_the_time_left_names_the_draws_that_it_assumes_unless_they_are_fixed(shown, until_converged):
+    sample(warmup=400, draws=30, until_converged=until_converged, max_draws=40 if until_converged else None)
+    estimates = [step for step in shown if step.seconds_left is not None]
+    assert any(step.stage for step in estimates)
+    for step in estimates:
+        assert progress._left(step).endswith("40 draws a chain suffice") == until_converged
+
+
+def test_the_pace_of_warm_up_is_that_of_its_latest_sweeps(shown, monkeypatch):
+    """By this clock a sweep takes a second, however many likelihoods it needs, and nothing else takes any."""
+    sweeps, advance = [0], Walker.advance
+
+    def counted(walker, count):
+        sweeps[0] += count
+        advance(walker, count)
+
+    clock = SimpleNamespace(**vars(time) | {"perf_counter": lambda: sweeps[0]})
+    monkeypatch.setattr(Walker, "advance", counted)
+    monkeypatch.setattr(warming, "time", clock)
+    sample(warmup=400, chains=2, draws=500)
+    last = [step for step in shown if step.stage][-1]
+    assert last.seconds_left == pytest.approx(2 * 500, rel=0.1)
 
 
 def test_the_summary_goes_to_standard_output_and_messages_to_standard_error(spec, out):
