@@ -1,4 +1,4 @@
-"""The system of a model whose last states are never entered, as the observed points beside a grid are not.
+"""Solves a model whose last states are never entered, such as the observed points beside a grid.
 
 M is then block triangular. With the grid's states first, and e the reference state's column of ones,
 
@@ -17,7 +17,7 @@ from parddc.linear.transitions import Transitions, set_discount
 
 
 class Appended(Struct):
-    """`transitions` and the first two vectors are of all states, and the rest of the grid alone."""
+    """Holds the grid's system. `transitions`, `ccp` and `flows` cover all states, and the rest the grid."""
 
     transitions: Transitions
     ccp: Vector
@@ -42,7 +42,7 @@ def factor(own: Appended, ccp: Vector) -> None:
 
 @kernel
 def solve(own: Appended, x: Vector, transposed: bool, accuracy: float) -> bool:
-    """Replace x by M^-1 x, or by its transpose's."""
+    """Replace x by M^-1 x, or by M'^-1 x, by block substitution."""
     g, ccp, flows, side = own.transitions, own.ccp, own.flows, own.grid_side
     first_point, reference = own.grid.transitions.n_states, own.grid.reference
     fill(flows, 0.0)

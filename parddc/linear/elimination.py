@@ -1,7 +1,8 @@
-"""The analysis of a sparse pattern, done once a model: an order of pivots, the fill, and the operations.
+"""Factors a sparse M symbolically, once a model: it finds the order of pivots, the fill and the operations.
 
-The few states that many others lead to go last. The rest are ordered so that a state follows those it
-leads to, which causes no fill, and within a cycle of states by reverse Cuthill-McKee.
+The few states that many others lead to go last. The rest are ordered so that a state follows those it leads
+to, which causes no fill, and within a strongly connected set by reverse Cuthill-McKee (Cuthill and McKee,
+1969). `sparse_lu` does the arithmetic.
 """
 
 from typing import Any
@@ -14,10 +15,15 @@ from parddc.jit.cache import kernel
 from parddc.jit.lanes import padded
 from parddc.jit.structs import Indices, indices, zeros
 
-# Past this many operations an entry of M, iterating is the cheaper way.
-_WORK_AN_ENTRY = 40
-_MOST_OPERATIONS = 50_000_000
-_FILL_AN_ENTRY = 8
+# Rules of thumb for when iterating is the cheaper way
+_OPERATIONS_PER_ENTRY = 40  # of M
+_FILL_PER_ENTRY = 8
+_ALLOWANCE = 20_000  # further operations and entries, so that a small system is always factored
+_MOST_OPERATIONS = 50_000_000  # their list then takes 600 MB
+
+# A state goes last if more states lead to it than both of these.
+_POPULAR_TIMES_MEAN = 10
+_POPULAR_AT_LEAST = 20
 
 
 @kernel
@@ -60,7 +66,9 @@ def _eliminate(
                         rows[entries], columns[entries], seen[j], place[j] = i, j, i + 1, entries
                         entries += 1
                     if len(operations):
-                        operations[done, 0], operations[done, 1], operations[done, 2] = place[j], e, f
+                        operations[done, 0] = place[j]  # the target, less the product of the next two
+                        operations[done, 1] = e
+                        operations[done, 2] = f
                     done += 1
             e += 1
         for e in range(first[i], entries):
@@ -70,10 +78,14 @@ def _eliminate(
 
 
 def pivot_order(graph: sparse.csr_array, reference: int, banded: bool) -> np.ndarray:
-    """The states in order of elimination. Within a cycle it is the reverse of their own, unless `banded`."""
+    """Return the states in order of elimination.
+
+    Within a strongly connected set, that is reverse Cuthill-McKee if `banded`, and else the states' own order
+    reversed.
+    """
     n = graph.shape[0]
     entered = np.bincount(graph.indices, minlength=n)
-    last = (entered > max(10 * graph.nnz / n, 20)).astype(int)
+    last = (entered > max(_POPULAR_TIMES_MEAN * graph.nnz / n, _POPULAR_AT_LEAST)).astype(int)
     if reference >= 0:
         last[reference] = 2
     keep = sparse.diags_array((last == 0).astype(float))
@@ -86,7 +98,7 @@ def pivot_order(graph: sparse.csr_array, reference: int, banded: bool) -> np.nda
 
 
 def pattern_of(n: int, sources: np.ndarray, targets: np.ndarray, reference: int) -> tuple[Any, Any]:
-    """The graph of these transitions, and the pattern of their M."""
+    """Return the graph of these transitions, and the sparsity pattern of their M."""
     graph = sparse.csr_array((np.ones(len(sources), bool), (sources, targets)), shape=(n, n))
     matrix = graph + sparse.eye_array(n, dtype=bool)
     if reference >= 0:
@@ -94,12 +106,13 @@ def pattern_of(n: int, sources: np.ndarray, targets: np.ndarray, reference: int)
     return graph, matrix
 
 
-def _try(ordered: sparse.csr_array) -> tuple[Any, ...] | None:
-    """Rows, columns, operations and levels, if they are within the budget. A first pass counts them."""
-    budget = min(_WORK_AN_ENTRY * ordered.nnz + 20_000, _MOST_OPERATIONS)
-    rows, columns = np.empty((2, _FILL_AN_ENTRY * ordered.nnz + 20_000), np.uint32)
-    pattern, done = (indices(ordered.indptr), indices(ordered.indices)), 0
-    for _ in range(2):
+def _factor_symbolically(ordered: sparse.csr_array) -> tuple[Any, ...] | None:
+    """Return the factors' rows, columns, operations and levels, or None if they exceed the budget."""
+    budget = min(_OPERATIONS_PER_ENTRY * ordered.nnz + _ALLOWANCE, _MOST_OPERATIONS)
+    rows, columns = np.empty((2, _FILL_PER_ENTRY * ordered.nnz + _ALLOWANCE), np.uint32)
+    pattern = indices(ordered.indptr), indices(ordered.indices)
+    done = 0
+    for _ in range(2):  # the first pass counts the operations, and the second lists them
         operations, room = np.empty((done, 3), np.uint32), np.zeros((4, ordered.shape[0]), np.int64)
         entries, done = _eliminate(*pattern, budget, rows, columns, operations, room)
         if entries < 0:
@@ -108,10 +121,10 @@ def _try(ordered: sparse.csr_array) -> tuple[Any, ...] | None:
 
 
 def analyse(n: int, sources: np.ndarray, targets: np.ndarray, reference: int) -> dict[str, Any] | None:
-    """The constant fields of `SparseFactors` for these transitions; None if there is too much fill."""
+    """Return the constant fields of `SparseFactors` for these transitions, or None if fill is too heavy."""
     graph, matrix = pattern_of(n, sources, targets, reference)
     width, order = padded(n), pivot_order(graph, reference, banded=True)
-    found = _try(sparse.csr_array(matrix[order][:, order]))
+    found = _factor_symbolically(sparse.csr_array(matrix[order][:, order]))
     if found is None:
         return None
     rows, columns, operations, level = found
@@ -129,7 +142,8 @@ def analyse(n: int, sources: np.ndarray, targets: np.ndarray, reference: int) ->
     blank[place[columns == reference]] = 1.0
     keys = rows * n + columns
     by_key = np.argsort(keys)
-    slots = place[by_key[np.searchsorted(keys, sources.astype(np.int64) * n + targets, sorter=by_key)]]
+    wanted = sources.astype(np.int64) * n + targets
+    slots = place[by_key[np.searchsorted(keys, wanted, sorter=by_key)]]
 
     operation_level = pivot_level[operations[:, 1]]
     operations = operations[np.lexsort((place[operations[:, 1]], operation_level))]

@@ -1,8 +1,16 @@
-"""Finding the rows of a table that are equal."""
+"""Finds the rows of a table, or of a sparse matrix, that are equal."""
 
 import numpy as np
 
 from parddc.support.memory import blocks
+
+
+def probes(columns: int) -> np.ndarray:
+    """Return two fixed random vectors, as (column, 2), by which to compare the rows of a large matrix.
+
+    Rows whose products with both agree to the last bit differ by rounding at most.
+    """
+    return np.random.default_rng(0).uniform(-1, 1, (columns, 2))
 
 
 def equal_rows(table: np.ndarray, rows: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -16,8 +24,10 @@ def equal_rows(table: np.ndarray, rows: np.ndarray | None = None) -> tuple[np.nd
         values = table[numbers[some]] + 0.0  # adding turns -0 into 0
         return np.ascontiguousarray(values, dtype=float).view(np.uint64)
 
+    # The hash is a sum of the entries' bits times random odd numbers, modulo 2 ** 64.
     odd = np.random.default_rng(0).integers(2**63, size=table.shape[1], dtype=np.uint64) * np.uint64(2) + 1
-    hashes, parts = np.empty(len(numbers), np.uint64), list(blocks(len(numbers), table.shape[1]))
+    hashes = np.empty(len(numbers), np.uint64)
+    parts = list(blocks(len(numbers), table.shape[1]))
     for block in parts:
         own = bits(block)
         hashes[block] = (own ^ (own >> 32)) @ odd

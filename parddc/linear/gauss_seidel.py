@@ -1,7 +1,8 @@
-"""Sparse transitions with too much fill to factor: GMRES, preconditioned by symmetric Gauss-Seidel.
+"""Solves sparse systems with too much fill to factor, by GMRES preconditioned by symmetric Gauss-Seidel.
 
 With M = L + D + U in pivot order, the preconditioner is (D + L) D^-1 (D + U), which is exact where states
-only move one way. Eisenstat's identity gives the preconditioned product for the work of a plain one:
+only move one way. The identity of Eisenstat (1981) gives the preconditioned product for the work of a plain
+one:
 
     (D + L)^-1 M t = t + (D + L)^-1 D (v - t),  where t = (D + U)^-1 D v
 """
@@ -21,7 +22,7 @@ from parddc.linear.transitions import Transitions
 
 
 class Splitting(Struct):
-    """Everything is in pivot order. `entries` holds D, then the rows of L, then those of U from the last."""
+    """Holds M in pivot order. `entries` has D, then the rows of L, then those of U from the last."""
 
     transitions: Transitions
     order: Indices
@@ -38,12 +39,12 @@ class Splitting(Struct):
 
 
 def analyse(n: int, sources: np.ndarray, targets: np.ndarray, reference: int) -> dict[str, Any]:
-    """The constant fields of `Splitting` for these transitions."""
+    """Return the constant fields of `Splitting` for these transitions."""
     graph, matrix = pattern_of(n, sources, targets, reference)
     order = pivot_order(graph, reference, banded=False)
     rank, width, pattern = np.argsort(order), padded(n), matrix.tocoo()
     rows, columns = rank[pattern.row], rank[pattern.col]
-    line = np.where(rows > columns, rows, 2 * n - 1 - rows)
+    line = np.where(rows > columns, rows, 2 * n - 1 - rows)  # among the 2 n rows of L and U
     moved = np.flatnonzero(rows != columns)
     # Within a row the column nearest the diagonal comes last, since a sweep has only just written it.
     moved = moved[np.argsort(line[moved] * n - np.abs(rows - columns)[moved])]
@@ -60,7 +61,7 @@ def analyse(n: int, sources: np.ndarray, targets: np.ndarray, reference: int) ->
 
 
 def new_splitting(transitions: Transitions, fields: dict[str, Any]) -> Splitting:
-    """A solver with its own working memory, for the `fields` of `analyse`."""
+    """Return a solver with its own working memory, for the `fields` that `analyse` gave."""
     room = {name: zeros(transitions.width) for name in ("inverses", "work", "side")}
     entries = zeros(padded(len(fields["columns"])))
     return Splitting(transitions=transitions, entries=entries, **room, **fields)
@@ -68,9 +69,10 @@ def new_splitting(transitions: Transitions, fields: dict[str, Any]) -> Splitting
 
 @kernel(inline=True)
 def _gather(a: Vector, columns: Indices, start: int, stop: int, x: Vector) -> float:
-    """A row times x, in two sums so that the additions overlap."""
+    """Return a sparse row times x, in two sums so that the additions overlap."""
     one, two = np.uint64(1), np.uint64(2)
-    e, end, even, odd = np.uint64(start), np.uint64(stop), 0.0, 0.0
+    e, end = np.uint64(start), np.uint64(stop)
+    even = odd = 0.0
     while e + one < end:
         even += a[e] * x[columns[e]]
         odd += a[e + one] * x[columns[e + one]]
@@ -112,7 +114,7 @@ def _sweep(m: Splitting, x: Vector, forward: bool, transposed: bool) -> None:
 
 @kernel
 def multiply(m: Splitting, v: Vector, y: Vector, transposed: bool) -> None:
-    """y = (D + L)^-1 M (D + U)^-1 D v, or the same for M'."""
+    """Set y = (D + L)^-1 M (D + U)^-1 D v, or the same for M'."""
     t, diagonal = m.work, m.entries
     for i in range(0, len(v), WIDTH):
         store(t, i, load(diagonal, i) * load(v, i))
@@ -126,7 +128,7 @@ def multiply(m: Splitting, v: Vector, y: Vector, transposed: bool) -> None:
 
 @kernel
 def solve(m: Splitting, x: Vector, transposed: bool, accuracy: float) -> bool:
-    """Replace x by M^-1 x, or by its transpose's. On failure x is left as it was."""
+    """Replace x by M^-1 x, or by M'^-1 x. On failure x is left as it was."""
     order, side, diagonal = m.order, m.side, m.entries
     fill(side, 0.0)
     for i in range(len(order)):

@@ -1,9 +1,12 @@
-"""Transitions applied one state variable at a time. `independence` finds the variables.
+"""Multiplies by transitions one state variable at a time. `independence` finds the variables.
 
 A variable's matrix A acts on all states as I x A x I, whose entries lie on a few diagonals and repeat with a
 short period. So each group of `WIDTH` states is a short sum of terms, each a vector of coefficients times
 the values at one offset. Variables that ignore the choice are applied once for all choices.
 A G that does not split is one variable, and still gains from this form if its states lie on a grid.
+
+With BiCGSTAB, this is 7 times as fast as `gauss_seidel` on `product(4, 6)`, and 1.4 times if its variables
+are coupled.
 """
 
 import math
@@ -21,10 +24,11 @@ from parddc.jit.vectors import add, assign, fill
 Variables = Sequence[Sequence[sparse.csr_array]]  # as `variables_of` gives them
 
 _SAME = 1e-14  # two choices' matrices this close differ by rounding
+_SAMPLED_GROUPS = 64  # of states, from which the work of a product is estimated
 
 
 class Kronecker(Struct):
-    """The factors are the shared ones, then each choice's own, then the transposes of all of these."""
+    """Holds the factors by diagonals: the shared ones, then each choice's own, then all their transposes."""
 
     n_choices: int
     shared: int
@@ -40,7 +44,10 @@ class Kronecker(Struct):
 
 
 def _factors(variables: Variables) -> tuple[list[tuple[sparse.csr_array, int]], int]:
-    """The shared matrices and then each choice's own, with their variables' strides; how many are shared."""
+    """Return the shared factors and then each choice's own, and the number that are shared.
+
+    A factor is a variable's matrix together with that variable's stride among the states.
+    """
     shared, own, inner = [], [], 1
     for matrices in variables:
         if len(variables) > 1 and all(abs(other - matrices[0]).max() <= _SAME for other in matrices[1:]):
@@ -52,27 +59,35 @@ def _factors(variables: Variables) -> tuple[list[tuple[sparse.csr_array, int]], 
 
 
 def _terms(factor: sparse.csr_array, inner: int, width: int, most: int) -> tuple[np.ndarray, ...]:
-    """For up to `most` groups of a period of I x A x I: their numbers of terms, offsets and coefficients."""
+    """Return the numbers of terms, the offsets and the coefficients of I x A x I, for A = `factor`.
+
+    They cover the groups of states in one period of its pattern, or a random sample of `most` of those
+    groups.
+    """
     size = factor.shape[0]
     groups = np.arange(min(math.lcm(size * inner, WIDTH), width) // WIDTH)
     if most < len(groups):
         groups = np.random.default_rng(0).choice(groups, most, replace=False)
-    value = (groups[:, None] * WIDTH + np.arange(WIDTH)).ravel() // inner % size
+    states = (groups[:, None] * WIDTH + np.arange(WIDTH)).ravel()
+    value = states // inner % size  # of the variable
     entries = factor[value].tocoo()
     offsets = (entries.col - value[entries.row]) * inner + width
-    keys, term = np.unique(entries.row.astype(np.int64) // WIDTH * 2 * width + offsets, return_inverse=True)
+    group = entries.row.astype(np.int64) // WIDTH
+    keys, term = np.unique(group * 2 * width + offsets, return_inverse=True)
     coefficients = np.zeros((len(keys), WIDTH))
     coefficients[term, entries.row % WIDTH] = entries.data
     return np.bincount(keys // (2 * width), minlength=len(groups)), keys % (2 * width), coefficients
 
 
 def work_of(variables: Variables, width: int) -> float:
-    """About how many multiplications a product takes, judged from a sample of the groups."""
-    return width * sum(_terms(*factor, width, 64)[0].mean() + 1 for factor in _factors(variables)[0])
+    """Estimate the multiplications in one product, from a sample of the groups of states."""
+    factors, _ = _factors(variables)
+    mean_terms = [_terms(*factor, width, _SAMPLED_GROUPS)[0].mean() for factor in factors]
+    return width * sum(terms + 1 for terms in mean_terms)
 
 
 def lay_out(variables: Variables, entering: np.ndarray) -> dict[str, Any]:
-    """The constant fields of `Kronecker`."""
+    """Return the constant fields of `Kronecker`."""
     width, choices = padded(len(entering)), len(variables[0])
     factors, shared = _factors(variables)
     factors += [(sparse.csr_array(factor.T), inner) for factor, inner in factors]
@@ -93,7 +108,7 @@ def lay_out(variables: Variables, entering: np.ndarray) -> dict[str, Any]:
 
 
 def new_kronecker(fields: dict[str, Any]) -> Kronecker:
-    """Transitions with their own working memory, for the `fields` of `lay_out`."""
+    """Return transitions with their own working memory, for the `fields` that `lay_out` gave."""
     width = len(fields["entering"])
     return Kronecker(room=zeros(3, 3 * width + WIDTH), summed=zeros(width), **fields)
 
@@ -112,12 +127,13 @@ def _apply(k: Kronecker, first: int, count: int, source: int) -> int:
                 summed = fma(load(coefficients, (e, 0)), load(values, x + offsets[e]), summed)
             store(result, width + x, summed)
             group = following if following < stop else start
-        source, spare, third = spare, third, spare
+        source, spare, third = spare, third, spare  # results alternate between the two other rows
     return source
 
 
 @kernel
 def expect(k: Kronecker, period: int, q: Vector, v: Vector) -> None:
+    """Add beta G_d q to v_d for each choice d, with G_d = (d's own factors) (the shared factors)."""
     room, entering, width = k.room, k.entering, len(k.entering)
     for x in range(0, width, WIDTH):
         store(room, (0, width + x), load(entering, x) * load(q, x))
@@ -129,6 +145,7 @@ def expect(k: Kronecker, period: int, q: Vector, v: Vector) -> None:
 
 @kernel
 def spread(k: Kronecker, period: int, v: Vector, q: Vector) -> None:
+    """Add the sum over choices d of beta G_d' v_d to q."""
     room, entering, width = k.room, k.entering, len(k.entering)
     transposes, summed = k.shared + k.n_choices * k.own, k.summed
     fill(summed, 0.0)

@@ -1,7 +1,8 @@
-"""Iterative solvers, for systems too costly to factor.
+"""Solves systems that are too costly to factor, by Krylov methods.
 
-GMRES needs the fewest products with the matrix and cannot break down. BiCGSTAB does far less work between
-products, so it is the faster where they are cheap. Both leave the right-hand side alone when they fail.
+Restarted GMRES (Saad and Schultz, 1986) needs the fewest products with the matrix and cannot break down.
+BiCGSTAB (van der Vorst, 1992) does far less work between products, so it is the faster where they are cheap.
+Both leave the right-hand side alone when they fail.
 """
 
 import math
@@ -12,9 +13,11 @@ from parddc.jit.lanes import WIDTH, fma, load, splat, store, total
 from parddc.jit.structs import Matrix, Struct, Vector, zeros
 from parddc.jit.vectors import add, assign, dot, fill
 
+_LEAST_NORM = 1e-300  # keeps an exact solve, whose next basis vector is zero, from dividing by zero
+
 
 class Krylov(Struct):
-    """A linear operator and the room to invert it."""
+    """Holds a linear operator, and the working memory to solve with it."""
 
     multiply: Callable[[Vector, Vector, bool], None]  # (x, y, transposed): y = M x
     restarts: int  # of GMRES
@@ -26,7 +29,7 @@ class Krylov(Struct):
 
 
 def new_krylov(width: int, length: int = 4, restarts: int = 1, steps_a_digit: int = 0) -> Krylov:
-    """Room for GMRES cycles of `length` iterations. BiCGSTAB needs a length of 4."""
+    """Return working memory for GMRES cycles of `length` iterations. BiCGSTAB needs a length of 4."""
     return Krylov(
         steps_a_digit=steps_a_digit,
         restarts=restarts,
@@ -38,21 +41,16 @@ def new_krylov(width: int, length: int = 4, restarts: int = 1, steps_a_digit: in
 
 
 @kernel(inline=True)
-def _extend(k: Krylov, n: int, transposed: bool) -> None:
-    """Add basis vector n + 1, and rotate its column of the Hessenberg matrix into the triangle."""
-    new, column, cos, sin, rest = (
-        k.basis[n + 1],
-        k.triangle[n],
-        k.rotations[0],
-        k.rotations[1],
-        k.rotations[2],
-    )
+def _arnoldi_step(k: Krylov, n: int, transposed: bool) -> None:
+    """Add basis vector n + 1 by modified Gram-Schmidt, and rotate its Hessenberg column into the triangle."""
+    new, column = k.basis[n + 1], k.triangle[n]
+    cos, sin, rest = k.rotations[0], k.rotations[1], k.rotations[2]
     k.multiply(k.basis[n], new, transposed)
     for i in range(n + 1):
         column[i] = dot(new, k.basis[i])
         add(new, -column[i], k.basis[i])
     norm = math.sqrt(dot(new, new))
-    assign(new, 1.0 / max(norm, 1e-300), new)
+    assign(new, 1.0 / max(norm, _LEAST_NORM), new)
     for i in range(n):
         a, b = column[i], column[i + 1]
         column[i], column[i + 1] = cos[i] * a + sin[i] * b, cos[i] * b - sin[i] * a
@@ -64,7 +62,7 @@ def _extend(k: Krylov, n: int, transposed: bool) -> None:
 
 @kernel
 def gmres(k: Krylov, x: Vector, transposed: bool, accuracy: float) -> bool:
-    """Replace x by M^-1 x, to a relative residual of `accuracy`."""
+    """Replace x by M^-1 x, or by M'^-1 x. Return whether the relative residual fell to `accuracy`."""
     residual, rest = k.basis[0], k.rotations[2]
     norm = math.sqrt(dot(x, x))
     if norm == 0.0:
@@ -77,7 +75,7 @@ def gmres(k: Krylov, x: Vector, transposed: bool, accuracy: float) -> bool:
         rest[0] = norm
         n = 0
         while n < len(k.triangle) and abs(rest[n]) > goal:
-            _extend(k, n, transposed)
+            _arnoldi_step(k, n, transposed)
             n += 1
         converged = abs(rest[n]) <= goal
         for i in range(n - 1, -1, -1):
@@ -96,8 +94,8 @@ def gmres(k: Krylov, x: Vector, transposed: bool, accuracy: float) -> bool:
 
 
 @kernel(inline=True)
-def _stabilised_steps(k: Krylov, transposed: bool, goal: float, most: int) -> int:
-    """Take BiCGSTAB steps until the residual, the first basis vector, seems within `goal`. Count them."""
+def _bicgstab_steps(k: Krylov, transposed: bool, goal: float, most: int) -> int:
+    """Take steps until the residual, the first basis vector, seems within `goal`. Return their number."""
     r, shadow, p, v, t, solution = k.basis[0], k.basis[1], k.basis[2], k.basis[3], k.basis[4], k.solution
     assign(shadow, 1.0, r)
     assign(p, 1.0, r)
@@ -117,7 +115,8 @@ def _stabilised_steps(k: Krylov, transposed: bool, goal: float, most: int) -> in
             rest = fma(load(t, i), -omega, load(r, i))
             store(r, i, rest)
             squares, overlap = fma(rest, rest, squares), fma(rest, load(shadow, i), overlap)
-        beta, rho = total(overlap) / rho * alpha / omega, total(overlap)
+        beta = total(overlap) / rho * alpha / omega
+        rho = total(overlap)
         if not (total(squares) > goal * goal and 0.0 < abs(beta) < math.inf):
             return step
         for i in range(0, len(r), WIDTH):
@@ -127,7 +126,10 @@ def _stabilised_steps(k: Krylov, transposed: bool, goal: float, most: int) -> in
 
 @kernel
 def bicgstab(k: Krylov, x: Vector, transposed: bool, accuracy: float) -> bool:
-    """As `gmres`. The residual that the steps carry along can drift, so the true one decides."""
+    """Replace x by M^-1 x, or by M'^-1 x. Return whether the relative residual fell to `accuracy`.
+
+    The residual that the steps carry along can drift, so the true one decides, and the steps restart from it.
+    """
     residual, goal = k.basis[0], accuracy * math.sqrt(dot(x, x))
     left = int(-k.steps_a_digit * math.log10(accuracy))
     if goal == 0.0:
@@ -135,7 +137,7 @@ def bicgstab(k: Krylov, x: Vector, transposed: bool, accuracy: float) -> bool:
     fill(k.solution, 0.0)
     assign(residual, 1.0, x)
     while left > 0:
-        left -= _stabilised_steps(k, transposed, goal, left)
+        left -= _bicgstab_steps(k, transposed, goal, left)
         k.multiply(k.solution, residual, transposed)
         assign(residual, -1.0, residual)
         add(residual, 1.0, x)

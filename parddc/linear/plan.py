@@ -1,14 +1,15 @@
-"""The choice of a model's linear solver, from the structure of its transitions.
+"""Chooses a model's linear solver, from the structure of its transitions.
 
-    few distinct rows           any of those below, on a small chain among them: see `low_rank`
-    cycles through a few hubs   one sweep over the transitions
-    sparse, with little fill    LU on a pattern analysed once
-    sparse, with heavy fill     GMRES with symmetric Gauss-Seidel
-    dense                       GMRES in single precision, then LAPACK; LAPACK alone if small
+    few distinct rows           any of those below, on a small chain among them   `low_rank`
+    cycles through a few hubs   one sweep over the transitions                    `acyclic`
+    sparse, with little fill    LU on a pattern analysed once                     `sparse_lu`
+    sparse, with heavy fill     GMRES with symmetric Gauss-Seidel                 `gauss_seidel`
+    dense and large             GMRES, and LAPACK where that fails                `single_precision`
+    dense and small             LAPACK                                            `dense`
 
-Before the last two comes BiCGSTAB with no matrix at all, if the states lie on a grid: see `kronecker`.
-A solver that has not converged at about the cost of the next hands over to it. None remembers earlier
-solves, so a result depends on the warm start alone.
+Before an iterative solver comes BiCGSTAB with no matrix at all, if the states lie on a grid: see `kronecker`.
+A solver that has not converged at about the cost of the next hands over to it. None remembers earlier solves,
+so a result depends on the warm start alone.
 """
 
 from collections.abc import Sequence
@@ -29,8 +30,10 @@ from parddc.linear import (
     kronecker,
     low_rank,
     matrix_free,
+    single_precision,
     sparse_lu,
 )
+from parddc.linear.fallback import with_fallback
 from parddc.linear.independence import variables_of
 from parddc.linear.krylov import bicgstab, gmres, new_krylov
 from parddc.linear.system import System
@@ -43,18 +46,23 @@ from parddc.linear.transitions import (
     spread_sparse,
 )
 
-_DENSE_SHARE = 0.2  # of the entries of G
-_LEAST_DENSE = 32  # states
+# Rules of thumb for where one solver overtakes another. Changing one changes the last digits of results.
+_DENSE_SHARE = 0.2  # of the entries of G that are not zero, above which it is stored as an array
+_LEAST_DENSE = 32  # states, for that
 _LEAST_ITERATIVE = 128  # states of a dense model, or of one whose variables are applied in turn
 _LEAST_SAVING = 0.5  # plain multiplications for each of a Kronecker product's, which are vectorised
-_STEPS_A_SAVING = 15  # that BiCGSTAB may take for each digit
+_STEPS_PER_SAVING = 15  # that BiCGSTAB may take for each digit, times that saving
+_SPARSE_CYCLE = 60  # iterations of GMRES between restarts, with Gauss-Seidel
+_SPARSE_RESTARTS = 40  # many, since no other solver stands behind it
+
+_INTERLEAVED_STATES = 256  # whose rows' entries take turns, so that neighbours never add to one sum
 
 
 class Plan:
-    """What every `System` of one model shares.
+    """Analyses a model's transitions once, and makes a `System` for each thread that solves it.
 
-    `matrices` has a sparse matrix or a `RedrawnMatrix` for each choice. Moves from cells that are not `used`
-    (state, choice) and into `dropped` states are left out. `method` names the solver chosen, and
+    `matrices` has a sparse matrix or a `RedrawnMatrix` for each choice. Transitions from cells that are not
+    `used` (state, choice) and into `dropped` states are left out. `method` names the solver chosen, and
     `variables` counts the state variables that are applied in turn, or is 0.
     """
 
@@ -77,7 +85,8 @@ class Plan:
             "discount": discount,
         }
         if unknown is None and (factors := low_rank.factors_of(matrices, used)):
-            self.method, self._chain = "low rank", low_rank.SmallChain(factors, reference, dropped)
+            self.method = "low rank"
+            self._chain = low_rank.SmallChain(factors, reference, dropped)
             self._small = Plan(
                 self._chain.matrices, self._chain.used, discount, reference=self._chain.reference
             )
@@ -94,20 +103,19 @@ class Plan:
             plain = entries / (2 * choices) if self._dense else entries
             self._saving = plain / kronecker.work_of(variables, padded(n))
             if self._saving >= _LEAST_SAVING:
-                self.variables, self._kronecker = (
-                    len(variables),
-                    kronecker.lay_out(variables, discount * entered),
-                )
+                self.variables = len(variables)
+                self._kronecker = kronecker.lay_out(variables, discount * entered)
 
     def _analyse(self) -> str:
         """Find the first of the sparse methods that suits, and keep what it needs."""
         fields = self._fields
-        moves = fields["n_states"], fields["rows"] % fields["width"], fields["columns"], self.reference
+        sources = fields["rows"] % fields["width"]
+        graph = fields["n_states"], sources, fields["columns"], self.reference
         for method, analyse in (("acyclic", acyclic.analyse), ("sparse LU", elimination.analyse)):
-            if factors := analyse(*moves):
-                self._factors = factors
+            if analysis := analyse(*graph):
+                self._analysis = analysis
                 return method
-        self._factors = gauss_seidel.analyse(*moves)
+        self._analysis = gauss_seidel.analyse(*graph)
         return "iterative"
 
     def _set_weights(
@@ -121,7 +129,8 @@ class Plan:
         n, fields = len(used), self._fields
         width = fields["width"]
         stacked = sparse.vstack(matrices, format="csr")
-        line, target = np.repeat(np.arange(stacked.shape[0]), np.diff(stacked.indptr)), stacked.indices
+        line = np.repeat(np.arange(stacked.shape[0]), np.diff(stacked.indptr))  # each entry's (choice, state)
+        target = stacked.indices
         kept = used.T.ravel()[line] & entered[target]
         line, target, weights = line[kept], target[kept], fields["discount"] * stacked.data[kept]
         keys = line * width + target
@@ -134,7 +143,7 @@ class Plan:
             choice, source = np.divmod(line, n)
             position = np.arange(len(line)) - np.searchsorted(line, np.arange(stacked.shape[0]))[line]
             # Within a block of states, take each row's first entry, then each row's second, and so on.
-            order = np.argsort(source // 256 * n + position, kind="stable")
+            order = np.argsort(source // _INTERLEAVED_STATES * n + position, kind="stable")
             slots = np.empty_like(order)
             slots[order] = np.arange(len(order))
             self._weights = weights[order]
@@ -148,12 +157,11 @@ class Plan:
         return len(self._weights)
 
     def system(self, discount_varies: bool = False) -> System:
-        """A system with its own working memory."""
+        """Return a system with its own working memory."""
         if self.method == "low rank":
             return self._chain.system(self._small.system(discount_varies), discount_varies)
-        weights = (
-            self._weights.copy() if discount_varies or "unknown_slots" in self._fields else self._weights
-        )
+        is_rewritten = discount_varies or "unknown_slots" in self._fields
+        weights = self._weights.copy() if is_rewritten else self._weights
         g = Transitions(weights=weights, **self._fields)
         if discount_varies:
             g.undiscounted = weights / g.discount
@@ -167,34 +175,27 @@ class Plan:
             g.expect = partial(expect_dense if self._dense else expect_sparse, g)
             g.spread = partial(spread_dense if self._dense else spread_sparse, g)
         if self.method == "acyclic":
-            sweep = acyclic.new_acyclic(g, self.reference, self._factors)
+            sweep = acyclic.new_acyclic(g, self.reference, self._analysis)
             return self._system(g, partial(acyclic.factor, sweep), partial(acyclic.solve, sweep))
         if self.method == "sparse LU":
             return self._sparse_lu(g)
         system = self._lapack(g) if self._dense else self._gauss_seidel(g)
         if self._dense and g.n_states >= _LEAST_ITERATIVE:
-            system = self._either(self._rounded(g), system)
-        return self._either(self._matrix_free(g), system) if self.variables else system
+            system = with_fallback(self._single_precision(g), system)
+        return with_fallback(self._matrix_free(g), system) if self.variables else system
 
     def _system(self, g: Transitions, factor: Any, solve: Any) -> System:
         return System(transitions=g, reference=self.reference, factor=factor, solve=solve)
 
-    def _either(self, first: System, second: System) -> System:
-        g = first.transitions
-        both = matrix_free.Fallback(first=first, second=second, ccp=zeros(g.n_choices * g.width))
-        return self._system(
-            g, partial(matrix_free.factor_first, both), partial(matrix_free.solve_either, both)
-        )
-
     def _sparse_lu(self, g: Transitions) -> System:
         lu = sparse_lu.SparseFactors(
-            transitions=g, entries=zeros(len(self._factors["blank"])), **self._factors
+            transitions=g, entries=zeros(len(self._analysis["blank"])), **self._analysis
         )
         return self._system(g, partial(sparse_lu.factor, lu), partial(sparse_lu.solve, lu))
 
     def _gauss_seidel(self, g: Transitions) -> System:
-        m = gauss_seidel.new_splitting(g, self._factors)
-        krylov = new_krylov(g.width, length=60, restarts=40)
+        m = gauss_seidel.new_splitting(g, self._analysis)
+        krylov = new_krylov(g.width, length=_SPARSE_CYCLE, restarts=_SPARSE_RESTARTS)
         krylov.multiply = partial(gauss_seidel.multiply, m)
         m.iterate = partial(gmres, krylov)
         return self._system(g, partial(gauss_seidel.assemble, m), partial(gauss_seidel.solve, m))
@@ -203,20 +204,22 @@ class Plan:
         real, size = zeros(g.width), g.n_choices * g.width
         real[: g.n_states] = 1.0
         return matrix_free.Policy(
-            transitions=g, reference=self.reference, real=real, ccp=zeros(size), flows=zeros(size)
+            transitions=g, reference=self.reference, real=real, negated_ccp=zeros(size), flows=zeros(size)
         )
 
     def _matrix_free(self, g: Transitions) -> System:
-        policy, krylov = (
-            self._policy(g),
-            new_krylov(g.width, steps_a_digit=int(_STEPS_A_SAVING * self._saving)),
-        )
+        """Return BiCGSTAB on products with the transitions, which gives up sooner where they save less."""
+        policy = self._policy(g)
+        krylov = new_krylov(g.width, steps_a_digit=int(_STEPS_PER_SAVING * self._saving))
         krylov.multiply = partial(matrix_free.multiply, policy)
         return self._system(g, partial(matrix_free.set_policy, policy), partial(bicgstab, krylov))
 
-    def _rounded(self, g: Transitions) -> System:
-        policy, krylov = self._policy(g), new_krylov(g.width, length=min(30 + g.n_states // 8, 300))
-        rounded = dense.Rounded(
+    def _single_precision(self, g: Transitions) -> System:
+        """Return GMRES on a dense M in single precision, refined by exact products with the transitions."""
+        policy = self._policy(g)
+        # One cycle, which grows with the states as the cost of LAPACK does beside that of a product
+        krylov = new_krylov(g.width, length=min(30 + g.n_states // 8, 300))
+        rounded = single_precision.SinglePrecision(
             transitions=g,
             reference=self.reference,
             matrix=zeros(g.width, g.width // 2).view(np.float32),
@@ -226,12 +229,13 @@ class Plan:
             solution=zeros(g.width),
             work=zeros(g.width),
         )
-        krylov.multiply = partial(dense.multiply_rounded, rounded)
+        krylov.multiply = partial(single_precision.multiply, rounded)
         return self._system(
-            g, partial(dense.assemble_rounded, rounded), partial(dense.solve_rounded, rounded)
+            g, partial(single_precision.assemble, rounded), partial(single_precision.solve, rounded)
         )
 
     def _lapack(self, g: Transitions) -> System:
+        """Return LAPACK's LU of a dense M. Kernels call its routines at the addresses that SciPy gives."""
         lu = dense.DenseFactors(
             transitions=g,
             reference=self.reference,

@@ -1,4 +1,4 @@
-"""A transition matrix whose rows are kept as products, since their entries would fill the memory.
+"""Keeps a transition matrix's rows as outer products, where its entries would fill the memory.
 
 The next states are laid out in a table. Its columns are the values of one variable, and its lines are the
 combinations of all the others. Where that variable moves independently of them, a row of the matrix is the
@@ -15,6 +15,8 @@ from scipy import sparse
 
 from parddc.support.memory import blocks, require
 
+ENTRY_BYTES = 12  # of a compressed sparse matrix: a double, and a 32-bit column
+
 
 def rows_of_entries(indptr: np.ndarray) -> np.ndarray:
     """Return the row of each entry of a compressed sparse matrix."""
@@ -30,7 +32,11 @@ def row_products(outer: sparse.csr_array, inner: sparse.csr_array) -> sparse.csr
     """Return the matrix whose row i is the Kronecker product of the rows i of these two."""
     indptr = np.r_[0, np.cumsum(product_sizes(outer, inner))]
     rows, size = outer.shape[0], int(indptr[-1])
-    require(12 * size, f"The {size:,} entries of the transitions", "Use fewer points or fewer rows of data")
+    require(
+        ENTRY_BYTES * size,
+        f"The {size:,} entries of the transitions",
+        "Use fewer points or fewer rows of data",
+    )
     data, columns = np.empty(size), np.empty(size, np.int32)
     for block in blocks(rows, size / max(rows, 1)):
         first, entries = outer[block], slice(indptr[block.start], indptr[block.stop])
@@ -48,7 +54,7 @@ def _with_data(matrix: sparse.csr_array, data: np.ndarray) -> sparse.csr_array:
 
 @dataclass(frozen=True, eq=False)
 class ProductMatrix:
-    """A sparse matrix in that form. It has those operations of SciPy's that need no entries written out."""
+    """Is a sparse matrix whose rows are sums of outer products, with some of SciPy's operations."""
 
     indptr: np.ndarray  # where each row's terms begin
     outer: sparse.csr_array  # (term, line)
@@ -125,10 +131,10 @@ class ProductMatrix:
         return examples.ravel() if is_constant.all() else None
 
     def _times_sparse(self, other: sparse.csr_array) -> sparse.csr_array:
-        """Multiply. It is quick if the rows of `other` depend on the line alone, or on the column alone."""
-        marks = other @ np.random.default_rng(0).uniform(1, 2, other.shape[1])
+        """Multiply by a sparse matrix, quickly if its rows depend only on the line or only on the column."""
+        projections = other @ np.random.default_rng(0).uniform(1, 2, other.shape[1])
         for axis, own, rest in ((1, self.outer, self.inner), (0, self.inner, self.outer)):
-            if (examples := self._along(marks, axis)) is not None:
+            if (examples := self._along(projections, axis)) is not None:
                 return self._terms() @ sparse.diags_array(rest.sum(axis=1)) @ (own @ other[examples])
         return self.tocsr() @ other
 

@@ -1,4 +1,4 @@
-"""The rows of a `ProductMatrix`, applied in compiled code without writing out their entries.
+"""Multiplies by a `ProductMatrix` in kernels, without writing out its entries.
 
 With Q the next period's values in the matrix's table of states, a term adds outer' Q inner to its row.
 """
@@ -19,7 +19,7 @@ from parddc.linear.transitions import Transitions
 
 
 class Products(Struct):
-    """The rows come in parts, which threads may apply at once. Each line of the table is padded."""
+    """Holds the rows in parts, which threads may apply at once. Each line of the table is padded."""
 
     transitions: Transitions  # which has the discount
     listed: Indices  # the rows to apply
@@ -42,7 +42,7 @@ class Products(Struct):
 
 @kernel
 def expect(own: Products, part: int, q: Vector, sums: Vector) -> None:
-    """sums += beta G q, for the rows of one part."""
+    """Add beta G q to `sums`, for the rows of one part."""
     table, rows = own.tables[part % len(own.tables)], own.listed[own.parts[part] : own.parts[part + 1]]
     starts, lines, chances, weights = own.starts, own.lines, own.chances, own.weights
     fill(table, 0.0)
@@ -63,7 +63,7 @@ def expect(own: Products, part: int, q: Vector, sums: Vector) -> None:
 
 @kernel
 def spread(own: Products, part: int, flows: Vector, q: Vector) -> None:
-    """q += beta G' flows, for the rows of one part."""
+    """Add beta G' flows to q, for the rows of one part."""
     table, rows = own.tables[part % len(own.tables)], own.listed[own.parts[part] : own.parts[part + 1]]
     starts, lines, chances, weights = own.starts, own.lines, own.chances, own.weights
     fill(table, 0.0)
@@ -100,7 +100,7 @@ def _constant_fields(matrix: ProductMatrix) -> dict[str, Any]:
 
 
 class ProductRows:
-    """Takes the place of `SharedRows` for such `matrices`, which are by period and choice."""
+    """Takes the place of `SharedRows` for `ProductMatrix` transitions, which are by period and choice."""
 
     def __init__(self, matrices: Sequence[Sequence[ProductMatrix]]) -> None:
         self.matrix = ProductMatrix.stacked([matrix for period in matrices for matrix in period])
@@ -115,7 +115,7 @@ class ProductRows:
     def _attach(
         self, g: Transitions, listed: np.ndarray, parts: Any, threads: int = 1, reference: int = -1
     ) -> Transitions:
-        """Make `g` apply the `listed` rows, which `parts` divide. Moves into `reference` are left out."""
+        """Make `g` apply the `listed` rows, which `parts` divide, without transitions into `reference`."""
         table = self.matrix.states
         line, column = np.nonzero((table >= 0) & (table != reference))
         own = Products(
@@ -130,7 +130,7 @@ class ProductRows:
         g.expect, g.spread = partial(expect, own), partial(spread, own)
         return g
 
-    def endless(self, available: np.ndarray, discount: float, reference: int) -> Transitions:
+    def infinite_horizon(self, available: np.ndarray, discount: float, reference: int) -> Transitions:
         """Return an infinite horizon's transitions, for the choices that are `available` (state, choice)."""
         (n, choices), empty_row = available.shape, self.matrix.shape[0]
         listed = np.full((choices, padded(n)), empty_row)
@@ -149,7 +149,8 @@ class ProductRows:
             source[is_open] = width + WIDTH + np.arange(len(listed[-1]))
             sources.append(source)
         lengths = np.array([len(rows) for rows in listed])[:, None]
-        sums = -(-lengths * np.arange(parts + 1) // (parts * WIDTH)) * WIDTH
+        vectors = -(-lengths * np.arange(parts + 1) // (parts * WIDTH))  # before each part, rounded up
+        sums = vectors * WIDTH
         bounds = np.cumsum([0, *np.diff(np.minimum(sums, lengths)).flat])
         g = self._attach(Transitions(discount=1.0), np.concatenate(listed), bounds, parts)
         return Lookahead(g, sources, sums)

@@ -1,7 +1,7 @@
-"""A transition matrix in which some variables are drawn afresh each period, whatever came before.
+"""Keeps the transitions in thin factors where some variables are drawn afresh each period.
 
-It is the product of two thin matrices. `left` moves the variables that last, and `right` spreads each of
-their combinations over the fresh ones.
+The matrix is the product of two thin ones. `left` moves the variables that last, and `right` spreads each of
+their combinations over the fresh ones, whatever came before.
 """
 
 from dataclasses import dataclass, replace
@@ -10,13 +10,13 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from parddc.linear.product_matrix import ProductMatrix, rows_of_entries
+from parddc.linear.product_matrix import ENTRY_BYTES, ProductMatrix, rows_of_entries
 from parddc.support.memory import require
 
 
 @dataclass(frozen=True, eq=False)
 class RedrawnMatrix(ProductMatrix):
-    """A `ProductMatrix` with one term a row, all of which share the single row of `inner`."""
+    """Is a `ProductMatrix` with one term a row, all of which share the single row of `inner`."""
 
     @classmethod
     def of(cls, left: sparse.csr_array, chances: np.ndarray, n_states: int) -> Self:
@@ -34,12 +34,12 @@ class RedrawnMatrix(ProductMatrix):
 
     @property
     def left(self) -> sparse.csr_array:
-        """The chances (row, lasting combination)."""
+        """The probabilities (row, combination of the lasting variables)."""
         return self.outer
 
     @property
     def right(self) -> sparse.csr_array:
-        """The chances (lasting combination, next state)."""
+        """The probabilities (combination of the lasting variables, next state)."""
         lines, inner = len(self.states), self.inner
         parts = (
             np.tile(inner.data, lines),
@@ -71,7 +71,9 @@ class RedrawnMatrix(ProductMatrix):
 
     def tocsr(self) -> sparse.csr_array:
         """Write out every entry."""
-        require(12 * self.nnz, f"The {self.nnz:,} entries of the transitions", "Round the iid covariates")
+        require(
+            ENTRY_BYTES * self.nnz, f"The {self.nnz:,} entries of the transitions", "Round the iid covariates"
+        )
         left, inner = self.left.sorted_indices(), self.inner
         index = np.int32 if self.nnz < 2**31 else np.int64
         columns = self.states[:, inner.indices].astype(index)[left.indices].ravel()

@@ -1,9 +1,12 @@
-"""The linear system of a policy. `plan` chooses its solver.
+"""Defines the linear system of a policy, which every solver implements. `plan` chooses among them.
 
-Rows of G sum to one, so choices depend on Q only up to a constant. We write Q = h + g / (1 - beta) with
-h = 0 in a reference state, and solve for g in that state's place. The matrix M is then I - beta P with the
-reference column replaced by ones. It stays well conditioned as beta nears 1, h does not lose digits to
-Q's level, and transitions into the reference state, the most entered one, need no work at all.
+Rows of G sum to one, so choices depend on the Emax Q only up to a constant. We write Q = h + g / (1 - beta),
+with h = 0 in a reference state, and solve for g in that state's place. In dynamic programming, h is the
+relative value and g the gain (Puterman, 1994).
+
+The matrix M is then I - beta P with the reference column replaced by ones. It stays well conditioned as beta
+nears 1, h does not lose digits to Q's level, and transitions into the reference state, the most entered one,
+need no work at all.
 """
 
 from collections.abc import Callable
@@ -13,7 +16,7 @@ from parddc.linear.transitions import Transitions
 
 
 class System(Struct):
-    """Transitions, and M for the choice probabilities last given to `factor`."""
+    """Holds the transitions, and solves with M for the choice probabilities last given to `factor`."""
 
     transitions: Transitions
     reference: int  # -1 if there is none, and M = I - beta P

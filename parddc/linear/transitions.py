@@ -1,4 +1,4 @@
-"""Discounted transitions, beta G, applied to a vector of values and transposed.
+"""Multiplies a vector by the discounted transitions, beta G, or by their transpose.
 
 A dense model keeps an array (choice, state, next state). A sparse one keeps a flat list of
 entries, ordered so that neighbours in it never wait for each other's sums. Both serve an infinite horizon;
@@ -16,7 +16,10 @@ from parddc.jit.vectors import add, dot
 
 
 class Unknown(NamedTuple):
-    """G[choice][source, target] is the sum of the unknown probabilities `index` over its entries here."""
+    """Lists the entries of the transitions that are not known numbers.
+
+    G[choice][source, target] is the sum, over its entries here, of the unknowns whose index is `probability`.
+    """
 
     choice: np.ndarray
     source: np.ndarray
@@ -26,7 +29,7 @@ class Unknown(NamedTuple):
 
 
 class Transitions(Struct):
-    """Vectors over (choice, state) are flat: state x and choice d lie at d * width + x of them."""
+    """Holds beta G. Vectors over (choice, state) are flat: choice d in state x lies at d * width + x."""
 
     n_states: int
     n_choices: int
@@ -39,7 +42,7 @@ class Transitions(Struct):
     # Unknown transitions: probability `unknown_index[i]` is part of weight `unknown_slots[i]`
     unknown_slots: Indices
     unknown_index: Indices
-    # A discount that varies: the weights without it, and what else is the discount where `entered` is 1
+    # A discount that varies: the weights without it, and `kronecker`'s `entering` = discount * `entered`
     undiscounted: Vector
     entered: Vector
     entering: Vector
@@ -50,6 +53,7 @@ class Transitions(Struct):
 
 @kernel
 def expect_sparse(g: Transitions, period: int, q: Vector, v: Vector) -> None:
+    """Add beta G q to v, from a list of entries."""
     weights, rows, columns = g.weights, g.rows, g.columns
     for e in range(len(weights)):
         v[rows[e]] += weights[e] * q[columns[e]]
@@ -57,6 +61,7 @@ def expect_sparse(g: Transitions, period: int, q: Vector, v: Vector) -> None:
 
 @kernel
 def spread_sparse(g: Transitions, period: int, v: Vector, q: Vector) -> None:
+    """Add beta G' v to q, from a list of entries."""
     weights, rows, columns = g.weights, g.rows, g.columns
     for e in range(len(weights)):
         q[columns[e]] += weights[e] * v[rows[e]]
@@ -64,13 +69,14 @@ def spread_sparse(g: Transitions, period: int, v: Vector, q: Vector) -> None:
 
 @kernel(inline=True)
 def dense_row(g: Transitions, choice: int, state: int) -> slice:
-    """Where one row of a dense model's beta G lies. Without reference counts no array can be returned."""
+    """Return the slice of one row of a dense beta G. A kernel without reference counts returns no array."""
     start = (choice * g.n_states + state) * g.width
     return slice(start, start + g.width)
 
 
 @kernel
 def expect_dense(g: Transitions, period: int, q: Vector, v: Vector) -> None:
+    """Add beta G q to v, from a dense array."""
     for d in range(g.n_choices):
         for x in range(g.n_states):
             v[d * g.width + x] += dot(g.weights[dense_row(g, d, x)], q)
@@ -78,6 +84,7 @@ def expect_dense(g: Transitions, period: int, q: Vector, v: Vector) -> None:
 
 @kernel
 def spread_dense(g: Transitions, period: int, v: Vector, q: Vector) -> None:
+    """Add beta G' v to q, from a dense array."""
     for d in range(g.n_choices):
         for x in range(g.n_states):
             add(q, v[d * g.width + x], g.weights[dense_row(g, d, x)])
@@ -92,14 +99,16 @@ def set_probabilities(g: Transitions, probabilities: Vector) -> None:
         weights[slots[i]] = 0.0
     for i in range(len(slots)):
         weights[slots[i]] += discount * probabilities[index[i]]
-    for i in range(len(slots) if varies else 0):
-        g.weights[slots[i]] = g.discount * weights[slots[i]]
+    if varies:
+        for i in range(len(slots)):
+            g.weights[slots[i]] = g.discount * weights[slots[i]]
 
 
 @kernel
 def set_discount(g: Transitions, discount: float) -> None:
     """Rewrite all weights. The system must have been made for a discount that varies."""
-    weights, undiscounted, g.discount = g.weights, g.undiscounted, discount
+    g.discount = discount
+    weights, undiscounted = g.weights, g.undiscounted
     for i in range(len(weights)):
         weights[i] = discount * undiscounted[i]
     for i in range(len(g.entering)):
