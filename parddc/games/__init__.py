@@ -1,8 +1,9 @@
-"""Stationary dynamic games of incomplete information.
+"""Solves and estimates stationary dynamic games of incomplete information.
 
-A `Game` is a `Model` whose arrays have a leading axis of players. Importing this package registers, in
-`seams`,
-all that it does in its own way: its likelihood, its panels, its outcomes and its counterfactuals.
+The framework is that of Aguirregabiria and Mira (2007) and of Pesendorfer and Schmidt-Dengler (2008), and an
+equilibrium is Markov perfect. A `Game` is a `Model` whose arrays have a leading axis of players. Importing
+this package registers, in `seams`, all that a game does in its own way: its likelihood, its panels, its
+outcomes and its counterfactuals.
 """
 
 from parddc.games import seams  # noqa: F401

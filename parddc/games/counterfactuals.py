@@ -1,4 +1,4 @@
-"""A counterfactual's equilibria, each followed from the same draw's equilibrium in the baseline."""
+"""Solves a counterfactual game by following each draw's equilibrium from the baseline."""
 
 from collections.abc import Iterator
 
@@ -21,6 +21,7 @@ class Follower:
         self._solvers: dict[Family, tuple[EquilibriumSolver, Path]] = {}
 
     def _solvers_for(self, draws: Draws) -> tuple[EquilibriumSolver, Path]:
+        """Return the baseline's solver and the path, for these draws' family and with room for components."""
         family, components = draws.family, draws.weights.shape[1]
         if family not in self._solvers or components > len(self._solvers[family][0].cells.weights):
             solver = EquilibriumSolver(self._game, family, components)
@@ -30,13 +31,15 @@ class Follower:
     def shares(self, before: Draws, after: Draws) -> Iterator[float]:
         """Follow each draw in turn, and yield the share of the way covered, or NaN without a baseline."""
         solver, path = self._solvers_for(before)
-        moves = probabilities_for(self._game, before.transition_probabilities, len(before.theta))
+        probabilities = probabilities_for(self._game, before.transition_probabilities, len(before.theta))
         for row, theta in enumerate(before.theta):
             for cells in (solver.cells, path.cells):
                 set_shocks(cells, before, row)
-            if moves.size:
-                set_probabilities(solver.equations.transitions, moves[row])
-            if not ((solver.cells.m or not before.weights.size) and solver.solve(theta)):
+            if probabilities.size:
+                set_probabilities(solver.equations.transitions, probabilities[row])
+            # The logit has no components. A mixture without any is a draw that is missing.
+            has_shocks = solver.cells.m > 0 or before.weights.size == 0
+            if not (has_shocks and solver.solve(theta)):
                 yield np.nan
                 continue
             sampled = before.transition_probabilities[row]

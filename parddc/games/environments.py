@@ -1,4 +1,4 @@
-"""The game that is solved for an outcome in a scenario. See `parddc.outcomes.environment`.
+"""Builds the game that is solved for an outcome in a scenario. See `parddc.outcomes.environment`.
 
 A policy that begins later or ends is a stationary game too, whose state includes the time since it was
 announced.
@@ -26,6 +26,7 @@ def _arrays(game: Game, nudge: Nudge | None) -> Arrays:
 
 
 def _game(like: Game, arrays: Arrays) -> Game:
+    """Return a game with these arrays, and with the players and choices of `like`."""
     return Game(
         arrays.transitions[0],
         arrays.features,
@@ -58,7 +59,7 @@ def game_environment(
 
 
 def with_clock(game: Game, copies: int) -> Game:
-    """Return the same game with so many copies of each state, through which time leads to no effect."""
+    """Return the same game with so many copies of each state, under a clock that changes nothing."""
     arrays = _arrays(game, None)
     copied = scheduled(Clock(game.n_states, 0, np.zeros(copies, bool)), arrays, arrays, {})
     return _game(game, replace(copied, features=copied.features[..., :-1], parameters=game.parameters))

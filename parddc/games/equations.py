@@ -1,4 +1,4 @@
-"""The equations of an equilibrium, v = Phi(v), in kernels.
+"""Evaluates the equations of an equilibrium, v = Phi(v), and their derivatives.
 
     Phi_i(x, a) = sum over rivals' profiles r of chance_i(r | x) Z_i(x, a, r)
     Z_i(x, a, r) = payoff_i(x, a, r) + beta sum over y of G(y | x, a, r) (Q_i(y) - Q_i(0))
@@ -21,7 +21,7 @@ from parddc.shocks.cells import Cells
 
 
 class Equations(Struct):
-    """One game's equations and their derivatives, with working memory."""
+    """Holds one game's equations and their derivatives, with working memory."""
 
     cells: Cells
     players: int
@@ -58,27 +58,33 @@ class Equations(Struct):
     unit: float  # the size of the shocks
 
     # The linear system; see `linearised`.
-    inverses: Cube
+    inverses: Cube  # of M: the anchor's, and then room for each player's
     inverse_of: Indices  # by player
     alone: Krylov  # while frozen
     together: Krylov
     unknowns: Vector
     changes: Vector  # (choice, cell)
-    before: Vector  # this and the next are by cell
+    before: Vector  # by cell: the preconditioner's input, and next its output
     after: Vector
     products: int  # with the matrix, in the last solve
 
 
+@kernel(inline=True)
+def rival_at(player: int, depth: int) -> int:
+    """Return the player who is this one's rival number `depth`."""
+    return depth + (depth >= player)
+
+
 @kernel
-def believe(equations: Equations, ccp: Vector) -> None:
-    """Take `ccp` for what players believe, and fill the trees of their rivals' chances."""
+def set_beliefs(equations: Equations, ccp: Vector) -> None:
+    """Take `ccp` for what players believe, and fill the trees of their rivals' probabilities."""
     choices, width, depths, beliefs = equations.choices, equations.width, equations.depths, equations.beliefs
     size = equations.players * width
     assign(beliefs, 1.0, ccp)
     for player in range(equations.players):
         tree = equations.chances[player]
         for depth in range(equations.players - 1):
-            rival, child = depth + (depth >= player), int(depths[depth + 1])
+            rival, child = rival_at(player, depth), int(depths[depth + 1])
             for node in range(depths[depth], depths[depth + 1]):
                 for choice in range(choices):
                     first = choice * size + rival * width
@@ -90,11 +96,8 @@ def believe(equations: Equations, ccp: Vector) -> None:
 @kernel
 def look_ahead(equations: Equations, later: Vector) -> None:
     """Set `expected` = beta G (later - later(0)), for each player and distinct row."""
-    weights, columns, starts = (
-        equations.transitions.weights,
-        equations.transitions.columns,
-        equations.row_starts,
-    )
+    weights, columns = equations.transitions.weights, equations.transitions.columns
+    starts = equations.row_starts
     count = len(starts) - 1
     for player in range(equations.players):
         own, expected = later[player * equations.width :], equations.expected[player * count :]
@@ -110,21 +113,19 @@ def look_ahead(equations: Equations, later: Vector) -> None:
 def _average_out(equations: Equations, player: int, choice: int, depth: int, x: int) -> None:
     """Replace `folded` by its mean over the last rival left in it, and note that rival's effects."""
     choices, folded, tree = equations.choices, equations.folded, equations.chances[player]
-    first, count = (
-        int(equations.depths[depth]),
-        int(equations.depths[depth + 1]) - int(equations.depths[depth]),
-    )
+    first = int(equations.depths[depth])
+    count = int(equations.depths[depth + 1]) - first
     if not equations.frozen:
         row = ((player * choices + choice) * (equations.players - 1) + depth) * (choices - 1)
         for other in range(1, choices):
             effect = splat(0.0)
             for node in range(count):
                 at = node * choices * WIDTH
-                effect = fma(
-                    load(tree, (first + node, x)), load(folded, at + other * WIDTH) - load(folded, at), effect
-                )
+                gap = load(folded, at + other * WIDTH) - load(folded, at)
+                effect = fma(load(tree, (first + node, x)), gap, effect)
             store(equations.effects, (row + other - 1, x), effect)
-    cell, size = (depth + (depth >= player)) * equations.width + x, equations.players * equations.width
+    cell = rival_at(player, depth) * equations.width + x
+    size = equations.players * equations.width
     for node in range(count):
         mean = splat(0.0)
         for other in range(choices):
@@ -136,12 +137,8 @@ def _average_out(equations: Equations, player: int, choice: int, depth: int, x: 
 @kernel
 def mean_values(equations: Equations, later: Vector, means: Vector) -> None:
     """Set `means` to Phi with Q = `later`. Unless frozen, also set the `effects` W = dPhi / dP."""
-    choices, width, profiles, folded = (
-        equations.choices,
-        equations.width,
-        equations.profiles,
-        equations.folded,
-    )
+    choices, width, profiles = equations.choices, equations.width, equations.profiles
+    folded = equations.folded
     payoffs, expected, rows = equations.payoffs, equations.expected, equations.rows
     look_ahead(equations, later)
     for player in range(equations.players):
@@ -167,19 +164,18 @@ def set_residual(equations: Equations) -> None:
     if not equations.frozen:
         for choice in range(equations.choices):
             assign(equations.changes[choice * size :], 1.0, cells.ccp[choice])
-        believe(equations, equations.changes)
+        set_beliefs(equations, equations.changes)
     mean_values(equations, cells.emax, equations.residual)
     add(equations.residual, -1.0, equations.values)
 
 
 @kernel
 def set_hessians(equations: Equations) -> None:
-    """Set dP / dv at the last pass over the cells. It overwrites the cells' derivatives."""
+    """Set dP / dv, the Hessian of Emax, at the last pass over the cells. It overwrites their derivatives."""
     cells, hessians = equations.cells, equations.hessians
     for row in range(1, equations.choices):
         if cells.m:
-            # The family differentiates the sum of ratios times P, so ratios that pick one choice give its
-            # row.
+            # The family differentiates the sum of ratios times P, so a unit vector of ratios gives a row.
             for choice in range(equations.choices):
                 fill(cells.ratios[choice], 1.0 * (choice == row))
                 fill(cells.d_values[choice], 0.0)
@@ -187,8 +183,7 @@ def set_hessians(equations: Equations) -> None:
         for column in range(1, equations.choices):
             for cell in range(0, len(cells.emax), WIDTH):
                 slope = load(cells.d_values, (column, cell))
-                if not cells.m:
-                    slope = load(cells.ccp, (row, cell)) * (
-                        1.0 * (row == column) - load(cells.ccp, (column, cell))
-                    )
+                if not cells.m:  # the logit's is P_row (1{row = column} - P_column)
+                    identity = 1.0 * (row == column)
+                    slope = load(cells.ccp, (row, cell)) * (identity - load(cells.ccp, (column, cell)))
                 store(hessians, (row - 1, column - 1, cell), slope)

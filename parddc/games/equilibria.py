@@ -1,4 +1,4 @@
-"""A game's equilibria, by Newton's method from many starts."""
+"""Finds a game's equilibria, by Newton's method from many starts."""
 
 from collections.abc import Iterator
 
@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from parddc.errors import InputError, SolveError
 from parddc.games.game import Game
-from parddc.games.solver import EquilibriumSolver, equal_chances, set_shocks
+from parddc.games.solver import EquilibriumSolver, anchor_of, equal_chances, set_shocks
 from parddc.likelihood.solver import Solution, Theta
 from parddc.model.draws import Draws
 from parddc.shocks.family import ShockMixture
@@ -15,8 +15,15 @@ from parddc.support.checks import whole_number
 
 SAME = 1e-5  # two solutions whose probabilities all agree so closely are one equilibrium
 _AT_HAND = 0.02  # an equilibrium this close to `near` in every probability ends the search for the nearest
-_STARTS_FOR_NEAREST = 300
-_MOST_STARTS = 1_000_000
+_STARTS_FOR_NEAREST = 300  # the most random starts that `solve` tries
+_MOST_STARTS = 1_000_000  # that a user may ask of `equilibria`
+_LEAST_MASS = 1e-300  # so that a state's random masses are never all zero
+
+
+def as_probabilities(game: Game, masses: np.ndarray) -> np.ndarray:
+    """Return choice probabilities in proportion to these masses, on the available choices."""
+    masses = (masses + _LEAST_MASS) * game.available
+    return masses / masses.sum(axis=-1, keepdims=True)
 
 
 def _random_starts(game: Game, count: int, seed: int) -> Iterator[np.ndarray]:
@@ -26,8 +33,7 @@ def _random_starts(game: Game, count: int, seed: int) -> Iterator[np.ndarray]:
         masses = random.exponential(size=game.shape)
         if number % 2:
             masses *= random.exponential(size=(len(game.players), 1, game.n_choices)) ** 3
-        masses = (masses + 1e-300) * game.available
-        yield masses / masses.sum(axis=-1, keepdims=True)
+        yield as_probabilities(game, masses)
 
 
 class _Search:
@@ -55,8 +61,7 @@ class _Search:
 def solve_game(game: Game, theta: Theta, shocks: ShockMixture | None, near: ArrayLike | None) -> Solution:
     """Return the equilibrium nearest to `near`, or else the one that the game's anchor leads to."""
     search = _Search(game, theta, shocks)
-    target = game.anchor if near is None else game.probabilities("near", near)
-    target = equal_chances(game) if target is None else target
+    target = anchor_of(game) if near is None else game.probabilities("near", near)
 
     def is_done() -> bool:
         return any(near is None or np.abs(each.ccp - target).max() <= _AT_HAND for each in search.found)

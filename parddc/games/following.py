@@ -1,8 +1,9 @@
-"""Follow an equilibrium from one game to another, along a straight line of payoffs and transitions.
+"""Follows an equilibrium from one game to another, along a straight line of payoffs and transitions.
 
-A step is halved if Newton's method fails, if it moves a probability too far, or if it changes the sign of
-det(I - dPhi / dv). That sign changes where the branch folds back or meets another. The path then *stalls*: no
-equilibrium of the changed game can claim to be the one that the markets were playing.
+The method is predictor-corrector continuation (Allgower and Georg, 1990): a secant predicts the values, and
+Newton's method corrects them. A step is halved if that fails, if it moves a probability too far, or if it
+changes the sign of det(I - dPhi / dv). That sign changes where the branch folds back or meets another. The
+path then *stalls*: no equilibrium of the changed game can claim to be the one that the markets were playing.
 
 A choice that only one of the games offers is closed gradually, by a cost that grows without bound.
 """
@@ -12,37 +13,39 @@ import numpy as np
 from parddc.games.environments import with_clock
 from parddc.games.equations import Equations, set_residual
 from parddc.games.game import Game
-from parddc.games.layout import by_cell, by_payoff, by_player, close_choices, new_equations
+from parddc.games.layout import LastSolution, by_cell, by_payoff, close_choices, new_equations
 from parddc.games.linearised import renew_inverses, replies_contract, reply_to_each
 from parddc.games.newton import newton, restore_level
-from parddc.games.rows import Rows
-from parddc.games.solver import TOLERANCE
+from parddc.games.rows import DistinctRows
 from parddc.jit.structs import zeros
+from parddc.likelihood.compiled import TOLERANCE
 from parddc.shocks.family import Family
 
-LONGEST_MOVE = 0.05  # of any probability in one step
+_LONGEST_MOVE = 0.05  # of any probability in one step
 _AIMED_MOVE = 0.04  # which leaves room for the path to bend
-_FIRST_STEP = 0.25
+_FIRST_STEP = 0.25  # of the way
+_MOST_GROWTH = 4.0  # of a step beside the last
+_LEAST_MOVE = 1e-9  # stands for no move at all, in a divisor
 _SHORTEST_STEP = 1e-5  # of the way; a path that needs a shorter one has stalled
-_TOLERANCE_ON_THE_WAY = 1e-5
+_TOLERANCE_ON_THE_WAY = 1e-5  # of Newton's method. Only the path's end needs all digits.
 _MOST_PASSES = 10  # of one step's Newton's method. One that needs more has strayed from the branch.
 
 
 def reply_matrix(equations: Equations) -> np.ndarray:
     """Return the derivatives of best replies in rivals' probabilities of choices 1 onward, transposed."""
     equations.frozen = False
-    _prepare(equations)
+    _linearise(equations)
     matrix = np.eye(len(equations.values) - len(equations.before))
     reply_to_each(equations, matrix)
     return matrix
 
 
-def _prepare(equations: Equations) -> None:
+def _linearise(equations: Equations) -> None:
     equations.set_hessians()
     renew_inverses(equations)
 
 
-class Path:
+class Path(LastSolution):
     """Follows equilibria of `game` to `changed`. It has working memory, so each thread needs its own.
 
     The shocks are those that its `cells` hold. A policy that begins later or ends has several copies of each
@@ -52,10 +55,9 @@ class Path:
     def __init__(self, game: Game, changed: Game, family: Family, components: int) -> None:
         self._copies = changed.n_states // game.n_states
         game = game if self._copies == 1 else with_clock(game, self._copies)
-        self._games, self.shape = (game, changed), game.shape
-        self._rows = Rows(game) if changed is game else Rows(game, changed)
-        self.equations = new_equations(np.zeros(game.shape), self._rows, family, components)
-        self.cells = self.equations.cells
+        self._games = game, changed
+        self._rows = DistinctRows(game) if changed is game else DistinctRows(game, changed)
+        super().__init__(new_equations(np.zeros(game.shape), self._rows, family, components), game.shape)
         self._features = [by_payoff(each.features) for each in self._games]
         self._offered = [by_payoff(each.payoff_cells[..., None])[0] > 0 for each in self._games]
         self._closing = by_cell(game.available & ~changed.available)
@@ -65,7 +67,8 @@ class Path:
 
     def _move_to(self, share: float, payoffs: list[np.ndarray], chances: np.ndarray) -> None:
         """Set the equations to the blend that gives the changed game this share."""
-        equations, (game, changed) = self.equations, self._games
+        equations = self.equations
+        game, changed = self._games
         equations.payoffs[:] = (1 - share) * payoffs[0] + share * payoffs[1]
         equations.transitions.discount = discount = game.discount + share * (changed.discount - game.discount)
         equations.transitions.weights[:] = discount * self._rows.shares(share) * chances
@@ -78,7 +81,7 @@ class Path:
 
     def _sign(self) -> float:
         """Return the determinant's sign at the last solution. It is positive if best replies contract."""
-        _prepare(self.equations)
+        _linearise(self.equations)
         probe = zeros(len(self._probe))
         probe[:] = self._probe
         if replies_contract(self.equations, probe):
@@ -103,11 +106,9 @@ class Path:
         payoffs = [np.where(self._offered[0], first, second), np.where(self._offered[1], second, first)]
         chances = self._rows.chances(probabilities)
         self._move_to(0.0, payoffs, chances)
-        equations.values[:], equations.frozen, equations.products = (
-            by_cell(np.tile(values, (self._copies, 1))),
-            False,
-            0,
-        )
+        equations.values[:] = by_cell(np.tile(values, (self._copies, 1)))
+        equations.frozen = False
+        equations.products = 0
         set_residual(equations)
         renew_inverses(equations)
         if not newton(equations, _TOLERANCE_ON_THE_WAY, _MOST_PASSES):
@@ -120,24 +121,12 @@ class Path:
             equations.values[:] = here + slope * (share - reached)
             solved = newton(equations, TOLERANCE if share == 1 else _TOLERANCE_ON_THE_WAY, _MOST_PASSES)
             moved = np.abs(self._real * (self.cells.ccp - ccp)).max() if solved else np.inf
-            if not moved <= LONGEST_MOVE or self._sign() != sign:
+            if not moved <= _LONGEST_MOVE or self._sign() != sign:
                 step = (share - reached) / 2
                 continue
             slope = (equations.values - here) / (share - reached)
-            step = (share - reached) * min(4.0, _AIMED_MOVE / max(moved, 1e-9))
+            step = (share - reached) * min(_MOST_GROWTH, _AIMED_MOVE / max(moved, _LEAST_MOVE))
             reached, here, ccp = share, equations.values.copy(), self.cells.ccp.copy()
         if reached == 1:
             restore_level(equations)
         return reached
-
-    def ccp(self) -> np.ndarray:
-        """Return the probabilities (player, state, choice) where the last path ended."""
-        return by_player(self.cells.ccp, self.shape)
-
-    def values(self) -> np.ndarray:
-        """Return the choice values there, less a constant for each player."""
-        return by_player(self.equations.values, self.shape)
-
-    def emax(self) -> np.ndarray:
-        """Return Emax (player, state) there."""
-        return self.cells.emax.reshape(self.shape[0], -1)[:, : self.shape[1]].copy()

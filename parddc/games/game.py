@@ -1,4 +1,4 @@
-"""A stationary game of incomplete information.
+"""Defines a stationary game of incomplete information, and checks its arrays.
 
 In state x each player i sees its own shocks and takes the available choice a with the largest
 
@@ -36,6 +36,7 @@ _REFUSED = {
 }
 NO_PARAMETER = "A game cannot have a Parameter. Give a number, and fit the game once for each value."
 _SUM_TOLERANCE = 0.02  # of given probabilities, which may have been copied to two digits
+_ROUNDING = 1e-14  # of a sum of probabilities
 
 
 def refuse_options(options: Mapping[str, Any]) -> None:
@@ -47,9 +48,8 @@ def refuse_options(options: Mapping[str, Any]) -> None:
 
 def _array(place: str, value: Any, **axes: int | None) -> np.ndarray:
     """Return `value` as an array with these axes. A length of None may be any."""
-    if getattr(value, "dtype", None) == np.dtype(object) and any(
-        isinstance(x, Expression) for x in value.flat
-    ):
+    has_objects = getattr(value, "dtype", None) == np.dtype(object)
+    if has_objects and any(isinstance(x, Expression) for x in value.flat):
         raise InputError(NO_PARAMETER)
     array = numbers(place, value)
     sizes = zip(axes.values(), array.shape, strict=False)
@@ -122,6 +122,7 @@ class Game(Model):
         return dict(zip(("players", "states", "choices"), self.shape, strict=True))
 
     def _set_choices(self, available: Any) -> None:
+        """Check and keep the mask of available choices."""
         given = _array("available", available, **self._axes())
         if ((given != 0) & (given != 1)).any():
             raise InputError("available must hold only True and False, or 1 and 0.")
@@ -130,6 +131,7 @@ class Game(Model):
             raise InputError(f"available: no choice can be made in {self._place(*cell)}. Allow at least one.")
 
     def _set_payoffs(self, features: Any) -> None:
+        """Check and keep the features, with zeros at the profiles that cannot be played."""
         axes = {"rivals' profiles": self.n_choices ** (len(self.players) - 1), **self._axes()}
         given = _array("features", features, **axes, parameters=self.n_parameters)
         # Kept as given, since a counterfactual may open a choice that is closed here.
@@ -144,6 +146,7 @@ class Game(Model):
             )
 
     def _set_market(self, transitions: Any, prior: TransitionPrior | None) -> None:
+        """Build `joint`, the market as a model, which checks and holds the transitions."""
         profiles = profile_labels(len(self.players), self.choices)
         if len(transitions) != len(profiles):
             raise InputError(
@@ -199,7 +202,7 @@ class Game(Model):
         array = np.where(array.any(axis=-1, keepdims=True), array, self.available)
         totals = array.sum(axis=-1, keepdims=True)
         # Sums that differ from one by rounding are left, so that a copy of the game has the same bits.
-        return frozen(array / np.where(np.abs(totals - 1) < 1e-14, 1.0, totals))
+        return frozen(array / np.where(np.abs(totals - 1) < _ROUNDING, 1.0, totals))
 
     def _cells(self, place: str, value: Any, periods: bool = False, **more: int | None) -> np.ndarray:
         if not self.players:  # the idle agent's

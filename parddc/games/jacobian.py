@@ -1,4 +1,4 @@
-"""The derivatives of a game's equations as dense arrays, for work in many directions at once."""
+"""Computes the derivatives of a game's equations as dense arrays, for work in many directions at once."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from parddc.games.profiles import choices_in, profile_numbers, rivals_chances
 
 
 class Pieces(NamedTuple):
-    """The derivatives of Phi (player, state, choice), with everything else held fixed."""
+    """Holds the partial derivatives of Phi (player, state, choice), each with everything else held fixed."""
 
     features: np.ndarray  # in theta: (player, state, choice, parameter)
     moves: np.ndarray  # F, in the player's own Emax: (player, state, choice, next state)
@@ -31,9 +31,8 @@ class Jacobian:
         self._rivals = np.array([np.delete(np.arange(players), player) for player in range(players)])
         self._stacked = game.discount * sparse.vstack(game.joint.transitions, format="csr")
         # F is this matrix times the chances of rivals' profiles, as (player, profile, state).
-        player, profile, state, choice = np.indices((players, len(self._numbers), states, choices)).reshape(
-            4, -1
-        )
+        axes = players, len(self._numbers), states, choices
+        player, profile, state, choice = np.indices(axes).reshape(4, -1)
         entries = self._stacked[self._numbers[profile, player, choice] * states + state].tocoo()
         rows = ((player * states + state) * choices + choice)[entries.row] * states + entries.col
         shape = players * states * choices * states, len(player) // choices
@@ -41,8 +40,10 @@ class Jacobian:
 
     def __call__(self, theta: np.ndarray, ccp: np.ndarray, emax: np.ndarray) -> Pieces:
         """Return the derivatives at an equilibrium. A player's effects on itself are zero."""
-        game, (players, states, choices) = self._game, self._game.shape
-        everyone, played = np.arange(players), choices_in(players, choices)[1:, : len(self._numbers)]
+        game = self._game
+        players, states, choices = game.shape
+        everyone = np.arange(players)
+        played = choices_in(players, choices)[1:, : len(self._numbers)]  # (rival's place, rivals' profile)
         factors = ccp[self._rivals[..., None], :, played]  # (player, rival's place, profile, state)
         chances = factors.prod(axis=1)
         later = (self._stacked @ emax.T).reshape(-1, states, players)[self._numbers, :, everyone[:, None]]
@@ -52,4 +53,5 @@ class Jacobian:
             weighted = np.einsum("irx,rixa->ixar", np.delete(factors, place, 1).prod(axis=1), values)
             effects[everyone, :, :, self._rivals[:, place]] = weighted @ np.eye(choices)[played[place]]
         features = np.einsum("irx,rixap->ixap", chances, game.features)
-        return Pieces(features, (self._averaging @ chances.ravel()).reshape(*game.shape, states), effects)
+        moves = (self._averaging @ chances.ravel()).reshape(*game.shape, states)
+        return Pieces(features, moves, effects)

@@ -1,4 +1,4 @@
-"""A game's laws of motion, estimated from a panel of markets."""
+"""Estimates a game's laws of motion from a panel of markets."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,7 +16,7 @@ from parddc.model.model import Model
 
 
 def _with_defaults(game: Game, keys: TransitionKeys) -> TransitionKeys:
-    """Estimate the shared variables unless told otherwise, given all that their stated law depends on.
+    """Return the keys with a game's defaults: its shared variables, given all that their stated law reads.
 
     A single agent's default, a law for every state and choice, would leave most of a game's laws without
     data.

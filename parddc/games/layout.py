@@ -1,4 +1,4 @@
-"""A game laid out for the kernels of `equations`."""
+"""Lays a game out for the kernels of `equations`, and reads their results back."""
 
 from functools import partial
 
@@ -7,7 +7,7 @@ import numpy as np
 from parddc.games import linearised
 from parddc.games.equations import Equations, set_hessians
 from parddc.games.profiles import profile_numbers
-from parddc.games.rows import Rows
+from parddc.games.rows import DistinctRows
 from parddc.jit.lanes import WIDTH, padded
 from parddc.jit.structs import indices, zeros
 from parddc.linear.krylov import new_krylov
@@ -15,12 +15,13 @@ from parddc.linear.transitions import Transitions
 from parddc.shocks.cells import UNAVAILABLE, new_cells
 from parddc.shocks.family import Family
 
-_LONGEST_CYCLE = 150  # of GMRES. The clubs take under 10 iterations, and draws of a wide prior some dozens.
+# The warehouse clubs of Dearing and Blevins take under 10 iterations of GMRES, and a wide prior some dozens.
+_LONGEST_CYCLE = 150
 _RESTARTS = 2
 
 
 def by_cell(table: np.ndarray) -> np.ndarray:
-    """From (player, state, choice) to the flat (choice, cell), with zeros as padding."""
+    """Return a (player, state, choice) array as a flat (choice, cell) vector, with zeros as padding."""
     players, states, choices = table.shape
     flat = zeros(choices, players, padded(states))
     flat[..., :states] = table.transpose(2, 0, 1)
@@ -34,7 +35,7 @@ def by_player(flat: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def by_payoff(table: np.ndarray) -> np.ndarray:
-    """From (rivals' profile, player, state, choice, column) to rows in the order of the payoffs."""
+    """Return each column of (rivals' profile, player, state, choice, column) in the order of the payoffs."""
     rivals, players, states, choices, columns = table.shape
     flat = zeros(columns, players, choices, rivals, padded(states))
     flat[..., :states] = table.transpose(4, 1, 3, 0, 2)
@@ -44,11 +45,12 @@ def by_payoff(table: np.ndarray) -> np.ndarray:
 def close_choices(equations: Equations, closed: np.ndarray) -> None:
     """Make the choices of this mask (player, state, choice) unavailable, and all others available."""
     flat, size = by_cell(closed), len(equations.cells.closed)
-    equations.cells.closed[:], equations.offsets[:size] = flat[:size], 0.0
+    equations.cells.closed[:] = flat[:size]  # choice 0 is closed by a flag, and the others by their values
+    equations.offsets[:size] = 0.0
     equations.offsets[size:] = UNAVAILABLE * flat[size:]
 
 
-def new_equations(counts: np.ndarray, rows: Rows, family: Family, components: int) -> Equations:
+def new_equations(counts: np.ndarray, rows: DistinctRows, family: Family, components: int) -> Equations:
     """Return equations for a game in the shape of `counts`, with payoffs and weights left at zero."""
     players, states, choices = counts.shape
     width, profiles, distinct = padded(states), choices ** (players - 1), len(rows.starts) - 1
@@ -96,3 +98,22 @@ def new_equations(counts: np.ndarray, rows: Rows, family: Family, components: in
     equations.set_hessians = partial(set_hessians, equations)
     equations.alone.multiply = equations.together.multiply = partial(linearised.multiply, equations)
     return equations
+
+
+class LastSolution:
+    """Reads what a solver's `equations` last held, in a game's `shape`. Both kinds of solver extend it."""
+
+    def __init__(self, equations: Equations, shape: tuple[int, ...]) -> None:
+        self.equations, self.cells, self.shape = equations, equations.cells, shape
+
+    def ccp(self) -> np.ndarray:
+        """Return the choice probabilities (player, state, choice)."""
+        return by_player(self.cells.ccp, self.shape)
+
+    def values(self) -> np.ndarray:
+        """Return the choice values (player, state, choice), less a constant for each player."""
+        return by_player(self.equations.values, self.shape)
+
+    def emax(self) -> np.ndarray:
+        """Return Emax (player, state)."""
+        return self.cells.emax.reshape(self.shape[0], -1)[:, : self.shape[1]].copy()

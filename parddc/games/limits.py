@@ -1,4 +1,4 @@
-"""The largest game that parddc takes. Sizes are checked before any of the user's functions is called."""
+"""Refuses games that are too large. Sizes are checked before any of the user's functions is called."""
 
 from parddc.errors import InputError
 from parddc.support.words import memory

@@ -1,20 +1,21 @@
-"""The equations' linear system, (I - dPhi / dv) dv = r, and its transpose.
+"""Solves the equations' linear system, (I - dPhi / dv) dv = r, and its transpose.
 
-A change of values moves Emax by q = P . dv and the probabilities by p = H dv, and these move Phi by F q + W
-p. F holds the discounted mean transitions, and W the effects of rivals' choices. So dv = r + F q + W p, where
+A change of values moves Emax by q = P . dv and the probabilities by p = H dv, where H is the Hessian of Emax.
+These move Phi through F, the discounted mean transitions, and W, the effects of rivals' choices. So
 
-    q - P . (F q + W p) = P . r        p - H (F q + W p) = H r.
+    dv = r + F q + W p,    where    q - P . (F q + W p) = P . r    and    p - H (F q + W p) = H r.
 
-GMRES solves these. The block I - P . F is M = I - beta T for every player, where T moves the market. With an
-inverse of M as the preconditioner, only the players' replies to each other are left to iterate on. The
-inverse at the anchor serves until iterations become dearer than a new one. So a usual solve factors nothing.
+GMRES solves for q and p. The block I - P . F is M = I - beta T for every player, where T moves the market.
+With an inverse of M as the preconditioner, only the players' replies to each other are left to iterate on.
+The inverse at the anchor serves until iterations become dearer than a new one. So a usual solve factors
+nothing.
 
 The unknowns are q, and then p for choices 1 onward, times `unit` so that both are of a size with payoffs.
 """
 
 import math
 
-from parddc.games.equations import Equations, look_ahead
+from parddc.games.equations import Equations, look_ahead, rival_at
 from parddc.jit.cache import kernel
 from parddc.jit.lanes import WIDTH, fma, gather, load, splat, store
 from parddc.jit.structs import Matrix, Vector
@@ -34,10 +35,8 @@ def invert(equations: Equations, player: int, ccp: Vector, matrix: Matrix) -> No
     M is diagonally dominant, so Gauss-Jordan elimination needs no pivots.
     """
     states, width, profiles, g = equations.states, equations.width, equations.profiles, equations.transitions
-    starts, leaves = (
-        equations.row_starts,
-        equations.chances[player, equations.depths[equations.players - 1] :],
-    )
+    starts = equations.row_starts
+    leaves = equations.chances[player, equations.depths[equations.players - 1] :]
     for y in range(width):
         fill(matrix[y], 0.0)
         matrix[y, y] = 1.0
@@ -50,11 +49,13 @@ def invert(equations: Equations, player: int, ccp: Vector, matrix: Matrix) -> No
                 for entry in range(starts[row], starts[row + 1]):
                     matrix[g.columns[entry], x] -= chance * g.weights[entry]
     for pivot in range(states):
-        factor, matrix[pivot, pivot] = 1.0 / matrix[pivot, pivot], 1.0
+        factor = 1.0 / matrix[pivot, pivot]
+        matrix[pivot, pivot] = 1.0
         assign(matrix[pivot], factor, matrix[pivot])
         for y in range(states):
             if y != pivot and matrix[y, pivot] != 0.0:
-                factor, matrix[y, pivot] = -matrix[y, pivot], 0.0
+                factor = -matrix[y, pivot]
+                matrix[y, pivot] = 0.0
                 add(matrix[y], factor, matrix[pivot])
     for y in range(states):  # Q is measured from state 0, which adds beta to the first column of M
         level = g.discount * matrix[y, 0]
@@ -69,10 +70,11 @@ def renew_inverses(equations: Equations) -> None:
     for choice in range(equations.choices):
         assign(equations.changes[choice * size :], 1.0, equations.cells.ccp[choice])
     for player in range(equations.players):
-        is_new = equations.frozen or not player
-        if is_new:
+        if equations.frozen or player == 0:
             invert(equations, player, equations.changes, equations.inverses[1 + player])
-        equations.inverse_of[player] = 1 + player * is_new
+            equations.inverse_of[player] = 1 + player
+        else:
+            equations.inverse_of[player] = 1
 
 
 @kernel(inline=True)
@@ -84,17 +86,16 @@ def _precondition(equations: Equations) -> None:
         for x in range(0, width, WIDTH):
             a = b = c = d = splat(0.0)
             for y in range(0, width, 4):
-                a, b = fma(load(matrix, (y, x)), own[y], a), fma(load(matrix, (y + 1, x)), own[y + 1], b)
-                c, d = (
-                    fma(load(matrix, (y + 2, x)), own[y + 2], c),
-                    fma(load(matrix, (y + 3, x)), own[y + 3], d),
-                )
+                a = fma(load(matrix, (y, x)), own[y], a)
+                b = fma(load(matrix, (y + 1, x)), own[y + 1], b)
+                c = fma(load(matrix, (y + 2, x)), own[y + 2], c)
+                d = fma(load(matrix, (y + 3, x)), own[y + 3], d)
             store(equations.after, player * width + x, (a + b) + (c + d))
 
 
 @kernel(inline=True)
 def _add_expected(equations: Equations, changes: Vector, sums: Vector, factor: float) -> None:
-    """sums += factor * P . changes."""
+    """Add factor * P . changes to `sums`."""
     size, ccp = len(equations.before), equations.cells.ccp
     for cell in range(0, size, WIDTH):
         mean = splat(0.0)
@@ -105,7 +106,7 @@ def _add_expected(equations: Equations, changes: Vector, sums: Vector, factor: f
 
 @kernel(inline=True)
 def _add_responses(equations: Equations, changes: Vector, sums: Vector, factor: float) -> None:
-    """sums += factor * H changes, for choices 1 onward."""
+    """Add factor * H changes to `sums`, for choices 1 onward."""
     size, hessians = len(equations.before), equations.hessians
     for row in range(equations.choices - 1):
         for cell in range(0, size, WIDTH):
@@ -119,12 +120,8 @@ def _add_responses(equations: Equations, changes: Vector, sums: Vector, factor: 
 @kernel
 def _set_changes(equations: Equations, unknowns: Vector) -> None:
     """Set `after` to q, and `changes` to F q + W p, from preconditioned unknowns."""
-    players, choices, width, profiles = (
-        equations.players,
-        equations.choices,
-        equations.width,
-        equations.profiles,
-    )
+    players, choices = equations.players, equations.choices
+    width, profiles = equations.width, equations.profiles
     size, changes, effects = players * width, equations.changes, equations.effects
     assign(equations.before, 1.0, unknowns[:size])
     fill(changes, 0.0)
@@ -135,14 +132,11 @@ def _set_changes(equations: Equations, unknowns: Vector) -> None:
                 first = choice * size + player * width
                 for depth in range(players - 1):
                     for other in range(1, choices):
-                        source = other * size + (depth + (depth >= player)) * width
+                        source = other * size + rival_at(player, depth) * width
                         for x in range(0, width, WIDTH):
                             change = load(unknowns, source + x) * factor
-                            store(
-                                changes,
-                                first + x,
-                                fma(load(effects, (row, x)), change, load(changes, first + x)),
-                            )
+                            summed = fma(load(effects, (row, x)), change, load(changes, first + x))
+                            store(changes, first + x, summed)
                         row += 1
         _add_expected(equations, changes, equations.before, 1.0)
     _precondition(equations)
@@ -162,13 +156,9 @@ def _set_changes(equations: Equations, unknowns: Vector) -> None:
 
 @kernel
 def _spread_multipliers(equations: Equations) -> None:
-    """before -= F' changes."""
-    players, choices, width, profiles = (
-        equations.players,
-        equations.choices,
-        equations.width,
-        equations.profiles,
-    )
+    """Subtract F' changes from `before`."""
+    players, choices = equations.players, equations.choices
+    width, profiles = equations.width, equations.profiles
     masses, starts, g = equations.expected, equations.row_starts, equations.transitions
     count = len(starts) - 1
     fill(masses, 0.0)
@@ -196,10 +186,8 @@ def _pull_back(equations: Equations, result: Vector) -> None:
     assign(before, 1.0, result[:size])
     _spread_multipliers(equations)
     for player in range(players):
-        matrix, own = (
-            equations.inverses[equations.inverse_of[player]],
-            before[player * width : (player + 1) * width],
-        )
+        matrix = equations.inverses[equations.inverse_of[player]]
+        own = before[player * width : (player + 1) * width]
         for y in range(width):
             result[player * width + y] = dot(own, matrix[y])
     row, factor = 0, 1.0 / equations.unit
@@ -207,17 +195,13 @@ def _pull_back(equations: Equations, result: Vector) -> None:
         for choice in range(choices):
             for depth in range(players - 1):
                 for other in range(1, choices):
-                    target = other * size + (depth + (depth >= player)) * width
+                    target = other * size + rival_at(player, depth) * width
                     for x in range(0, width, WIDTH):
                         cell = player * width + x
-                        net = load(equations.cells.ccp, (choice, cell)) * load(result, cell) - load(
-                            changes, choice * size + cell
-                        )
-                        store(
-                            result,
-                            target + x,
-                            fma(load(equations.effects, (row, x)), net * factor, load(result, target + x)),
-                        )
+                        expected = load(equations.cells.ccp, (choice, cell)) * load(result, cell)
+                        net = (expected - load(changes, choice * size + cell)) * factor
+                        effect = load(equations.effects, (row, x))
+                        store(result, target + x, fma(effect, net, load(result, target + x)))
                     row += 1
 
 

@@ -1,4 +1,4 @@
-"""The anchored equilibrium, and the gradient of its likelihood.
+"""Finds the anchored equilibrium by an inexact Newton method, and differentiates its likelihood.
 
 Each player's own problem is solved first, against rivals who play the anchor. That has one solution, so it
 may start from the last one. Newton's method on v = Phi(v) goes on from there. So the equilibrium that is
@@ -7,7 +7,7 @@ found, if any, depends on the parameters and the anchor alone.
 
 import math
 
-from parddc.games.equations import Equations, believe, mean_values, set_residual
+from parddc.games.equations import Equations, mean_values, set_beliefs, set_residual
 from parddc.games.linearised import renew_inverses, solve_step, solve_transposed
 from parddc.jit.cache import kernel
 from parddc.jit.lanes import WIDTH, load, store
@@ -19,13 +19,14 @@ _ROUNDING = 2e-14  # a residual this small, beside the largest term in it, is no
 _ROUGHEST = 0.02  # the relative accuracy of a Newton step that is far from the solution
 _FINEST = 1e-10  # the most that is asked of one linear solve
 _SHORTEST = 1 / 16  # of a step that raises the residual, after which it is taken all the same
-_MOST_PASSES = 60  # over the cells, in Newton's method; the clubs take 4
+_MOST_PASSES = 60  # over the cells, in Newton's method; Dearing and Blevins's warehouse clubs take 4
 _OWN_TOLERANCE = 3e-3  # of the last step on players' own problems, in scales. It leaves an error of 1e-5.
 _USUAL_PRODUCTS = 12  # of one linear solve, which a fresh inverse would hardly lessen
+_SAFETY = 0.3  # of the tolerance: the error that a step's linear solve may leave
 
 
 class Anchored(Struct):
-    """A game's likelihood. The problem's `relative` holds Q - Q(0) of the players' own problems."""
+    """Holds a game's likelihood. The problem's `relative` has Q - Q(0) of the players' own problems."""
 
     problem: Likelihood
     equations: Equations
@@ -49,15 +50,15 @@ def _narrowest_scale(equations: Equations) -> float:
 
 @kernel(inline=True)
 def _is_noise(equations: Equations, residual: float) -> bool:
+    """Return whether a residual is as small as rounding allows."""
     return residual <= _ROUNDING * (equations.unit + peak(equations.values) + peak(equations.cells.emax))
 
 
 @kernel
 def _find_step(equations: Equations, accuracy: float) -> bool:
     """Set the Newton step. Inverses are renewed if the last solve cost more than that, or this one fails."""
-    if equations.products <= _USUAL_PRODUCTS + equations.states // equations.players and solve_step(
-        equations, accuracy
-    ):
+    affordable = _USUAL_PRODUCTS + equations.states // equations.players
+    if equations.products <= affordable and solve_step(equations, accuracy):
         return True
     renew_inverses(equations)
     return solve_step(equations, accuracy)
@@ -75,6 +76,7 @@ def solve_own_problems(equations: Equations, later: Vector, most_steps: int) -> 
     for _ in range(most_steps):
         set_residual(equations)
         residual = peak(equations.residual)
+        # M magnifies errors by up to 1 / (1 - beta), so a discount factor above 0.9 needs finer steps.
         accuracy = _ROUGHEST * min(1.0, 10.0 * (1.0 - equations.transitions.discount))
         if not (residual < math.inf and _find_step(equations, accuracy)):
             break
@@ -97,7 +99,8 @@ def newton(equations: Equations, tolerance: float, most_passes: int) -> bool:
     """
     narrowest = _narrowest_scale(equations)
     equations.frozen = False
-    magnified, previous, share = 1.0 / (1.0 - equations.transitions.discount), math.inf, 1.0
+    magnified = 1.0 / (1.0 - equations.transitions.discount)
+    previous, share = math.inf, 1.0
     for _ in range(most_passes):
         set_residual(equations)
         residual = peak(equations.residual)
@@ -110,13 +113,15 @@ def newton(equations: Equations, tolerance: float, most_passes: int) -> bool:
             add(equations.values, -share, equations.step)
             continue
         # A step need be no more exact than its linearisation, nor than the tolerance asks.
-        needed = 0.3 * tolerance * narrowest / (residual * magnified)
-        accuracy = max(min(max(_ROUGHEST * residual / narrowest, needed), _ROUGHEST), _FINEST)
+        needed = _SAFETY * tolerance * narrowest / (residual * magnified)
+        accuracy = max(_ROUGHEST * residual / narrowest, needed)
+        accuracy = max(min(accuracy, _ROUGHEST), _FINEST)
         equations.set_hessians()
         if not _find_step(equations, accuracy):
             return False
         add(equations.values, 1.0, equations.step)
-        magnified, previous, share = max(peak(equations.step) / residual, 1.0), residual, 1.0
+        magnified = max(peak(equations.step) / residual, 1.0)
+        previous, share = residual, 1.0
     return False
 
 
@@ -129,7 +134,7 @@ def solve(anchored: Anchored, gradient: bool) -> bool:
         add(equations.payoffs, problem.theta[i], problem.features[i])
     for player in range(equations.players):
         equations.inverse_of[player] = 0
-    believe(equations, anchored.anchor)
+    set_beliefs(equations, anchored.anchor)
     tolerance = problem.gradient_tolerance if gradient else problem.tolerance
     if not (
         solve_own_problems(equations, problem.relative, problem.most_steps)

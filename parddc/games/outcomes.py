@@ -1,4 +1,4 @@
-"""Outcomes of a game, which add over its players.
+"""Evaluates the outcomes of a game, which add over its players.
 
 Given an equilibrium, a market is an ordinary model whose choices are profiles. So an outcome is read as one
 of that `Market`, with each profile's value the sum of the players' own.
@@ -28,7 +28,7 @@ from parddc.outcomes.values import ValueTable, table_of, tabulate
 
 
 class Player(str):
-    """A player's choice, which also has the attributes that a payoff function sees.
+    """Is a player's choice as a string, which also has the attributes that a payoff function sees.
 
     So a function written for one agent, which compares its second argument with a label, serves a game too.
     """
@@ -90,7 +90,7 @@ def _by_profile(game: Game, outcome: Any) -> ValueTable:
 
 @dataclass(frozen=True)
 class _ExpectedValue(ChoiceProbability):
-    """The expected value in one state of the table that `choice` holds."""
+    """Is the expected value, in one state, of the table that `choice` holds."""
 
     def measured(self, model: Model) -> ValueTable:
         return self.choice
@@ -102,17 +102,17 @@ def _of_market(game: Game, outcome: OfUnits) -> OfUnits:
         return outcome
     keywords = {field.name: getattr(outcome, field.name) for field in fields(outcome)}  # type: ignore[arg-type]
     keywords = {name: value for name, value in keywords.items() if name not in ("choice", "choices", "value")}
-    kind = (
-        _ExpectedValue
-        if isinstance(outcome, ChoiceProbability)
-        else Sum
-        if isinstance(outcome, Total)
-        else Mean
-    )
-    return kind(_by_profile(game, outcome), **keywords)
+    table = _by_profile(game, outcome)
+    if isinstance(outcome, ChoiceProbability):
+        return _ExpectedValue(table, **keywords)
+    if isinstance(outcome, Total):
+        return Sum(table, **keywords)
+    return Mean(table, **keywords)
 
 
 def _market_dynamics(dynamics: Dynamics) -> Dynamics:
+    """Return the dynamics of the market, made once for each of the game's."""
+
     def make() -> Dynamics:
         environment = Environment(dynamics.model.joint, dynamics.solved.joint, dynamics.clock)
         baseline = None if dynamics.baseline is dynamics else _market_dynamics(dynamics.baseline)
@@ -127,7 +127,7 @@ def _with_profiles(solved: Solved) -> Solved:
 
 
 class OverPlayers:
-    """An outcome of units, as it is read in a game."""
+    """Evaluates an outcome of units in a game, by translating it into an outcome of the market."""
 
     def __init__(self, game: Game, outcome: OfUnits) -> None:
         self._game, self._outcome = game, outcome
@@ -155,10 +155,8 @@ class OverPlayers:
     def rule(self, dynamics: Dynamics) -> Rule:
         """Return how to evaluate it on many equilibria."""
         of_market = self._translated(dynamics).rule(_market_dynamics(dynamics))
-        counted, is_welfare = (
-            select_players(self._game, self._outcome.players),
-            isinstance(self._outcome, Welfare),
-        )
+        counted = select_players(self._game, self._outcome.players)
+        is_welfare = isinstance(self._outcome, Welfare)
         own, before = (
             each.shared("profiles", lambda: Remembered(_with_profiles))
             for each in (dynamics, dynamics.baseline)

@@ -1,4 +1,4 @@
-"""Panels of markets, which have a row for each market and period and a column of choices for each player.
+"""Reads panels of markets, with a row for each market and period and a column of choices for each player.
 
 The table is read as a panel of the `Market`, whose choices are profiles. Each row then becomes one row for
 each player. A market stays one unit, so clusters, weights and leave-one-out go by market.

@@ -1,4 +1,4 @@
-"""Profiles of choices, and the ordinary model of a market whose choices they are.
+"""Numbers the profiles of choices, and defines the ordinary model of a market whose choices they are.
 
 A profile gives each player a choice. Profiles are numbered with the last player's choice changing fastest.
 A player's *rivals' profiles* are numbered likewise, without that player.
@@ -30,7 +30,7 @@ def profile_numbers(players: int, choices: int) -> np.ndarray:
 
 
 def profile_chances(ccp: np.ndarray) -> np.ndarray:
-    """From (..., player, state, choice) to (..., state, profile), for players who choose independently."""
+    """Return the probabilities (..., state, profile) from (..., player, state, choice), as products."""
     chances = np.ones((*ccp.shape[:-3], ccp.shape[-2], 1), ccp.dtype)
     for own in np.moveaxis(ccp, -3, 0):
         chances = (chances[..., None] * own[..., None, :]).reshape(*own.shape[:-1], -1)
@@ -38,7 +38,7 @@ def profile_chances(ccp: np.ndarray) -> np.ndarray:
 
 
 def rivals_chances(ccp: np.ndarray) -> np.ndarray:
-    """From (player, state, choice) to the chances of rivals' profiles, as (rivals, player, state)."""
+    """Return the probabilities (rivals' profile, player, state) from (player, state, choice)."""
     return np.stack([profile_chances(np.delete(ccp, player, 0)).T for player in range(len(ccp))], axis=1)
 
 
@@ -48,7 +48,7 @@ def profile_labels(players: int, choices: Sequence[str]) -> list[str]:
 
 
 class Market(Model):
-    """A game's states and transitions as an ordinary model, whose choices are the profiles.
+    """Holds a game's states and transitions as an ordinary model, whose choices are the profiles.
 
     It has no payoffs. Given an equilibrium, it serves whatever asks only how markets move: reading a panel,
     estimating laws, and outcomes.
@@ -59,7 +59,7 @@ class Market(Model):
         super().__init__(**arguments)
 
     def _check_size(self) -> None:
-        """Leave that to the game's limits, which allow more profiles than a model may have choices."""
+        """Check nothing. A game has its own limits, which allow more profiles than a model has choices."""
 
     def _of_same_kind(self, arguments: dict[str, Any]) -> "Market":
         return Market(choosers=self.choosers, options=self.options, **arguments)

@@ -1,6 +1,7 @@
-"""The distinct rows of a game's transitions, or of a blend of two games'.
+"""Finds the distinct rows of a game's transitions, or of a blend of two games'.
 
-Most profiles lead where some other profile does in another state: the clubs' 320 rows are 40 distinct ones.
+Most profiles lead where some other profile does in another state. The 320 rows of Dearing and Blevins's
+warehouse clubs are 40 distinct ones.
 """
 
 import numpy as np
@@ -10,19 +11,20 @@ from parddc.likelihood.solver import probabilities_for
 from parddc.model.transition_matrices import runs
 from parddc.outcomes.policy import transition_entries
 
-_FIRST, _SECOND, _SOLE = range(3)  # an entry's part in a blend
+# An entry's role in a blend is the number of its game, 0 or 1, or this if its row is in one game alone.
+_SOLE = 2
 
 
 def _entries(game: Game) -> tuple[np.ndarray, ...]:
-    """Return the row, next state, chance and unknown probability (or -1) of each move that can be made."""
+    """Return the row, next state, probability and unknown's index (or -1) of each possible transition."""
     offsets, *entries = transition_entries(game.joint)
     row = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
     kept = game.joint.available.T.ravel()[row]
     return tuple(part[kept] for part in (row, *entries))
 
 
-class Rows:
-    """The rows of one game, or of two. In a blend, a profile that only one game offers keeps that game's row.
+class DistinctRows:
+    """Holds the rows of one game or of two. In a blend, a profile that only one game offers keeps its row.
 
     Attributes:
         of: the distinct row of each (profile, state).
@@ -43,11 +45,13 @@ class Rows:
         # Rows are told apart by a random projection, with arbitrary numbers for the unknown probabilities.
         random = np.random.default_rng(0)
         arbitrary = random.uniform(1, 2, (len(parts), unknown.max() + 2))[source, unknown]
-        marks = np.where(unknown < 0, chance, arbitrary) * random.uniform(1, 2, (3, n_states))[role, column]
-        _, first, of = np.unique(np.bincount(row, marks), return_index=True, return_inverse=True)
+        numbers = np.where(unknown < 0, chance, arbitrary)
+        projections = numbers * random.uniform(1, 2, (3, n_states))[role, column]
+        _, first, of = np.unique(np.bincount(row, projections), return_index=True, return_inverse=True)
 
         order, sizes = np.argsort(row, kind="stable"), np.bincount(row)
-        kept = order[runs((np.cumsum(sizes) - sizes)[first], sizes[first])[1]]
+        starts = np.cumsum(sizes) - sizes
+        kept = order[runs(starts[first], sizes[first])[1]]  # the entries of the first row of each kind
         self.of, self.starts = of.reshape(-1, n_states), np.r_[0, np.cumsum(sizes[first])]
         self.columns, self.unknown = column[kept], unknown[kept]
         self._chances, self._source, self._role = chance[kept], source[kept], role[kept]

@@ -1,4 +1,4 @@
-"""A game's arrays, from its author's functions. See `GameSpace.game`."""
+"""Builds a game's arrays from its author's functions. See `GameSpace.game`."""
 
 import inspect
 import math
@@ -26,6 +26,7 @@ _NUMBER = (float, int, np.bool_, Real)  # the abstract class comes last, since i
 
 
 def _check_signature(name: str, function: Any, *arguments: str) -> None:
+    """Refuse a user's function that cannot be called with these arguments."""
     wanted = f"In a game, {name} must be a function of ({', '.join(arguments)})"
     if not callable(function):
         raise InputError(f"{wanted}, but it is a {type(function).__name__}.")
@@ -36,6 +37,7 @@ def _check_signature(name: str, function: Any, *arguments: str) -> None:
 
 
 def _failure(name: str, arguments: Sequence[Any], error: InputError) -> InputError:
+    """Return the error with the call that caused it in front."""
     return InputError(f"{name}({', '.join(map(str, arguments))}): {error}")
 
 
@@ -61,9 +63,10 @@ class GameRules:
         self._seen = [[options(state, player) for player in players] for state in self._states]
         self.available = np.ones((len(players), len(self._states), len(choices)), bool)
         if available is not None:
-            self._ask(available)
+            self._set_available(available)
 
-    def _ask(self, available: Callable[..., Any]) -> None:
+    def _set_available(self, available: Callable[..., Any]) -> None:
+        """Fill `available` from the user's function, and refuse a state that leaves a player no choice."""
         _check_signature("available", available, "state", "me")
         for player, x, choice in np.ndindex(self.available.shape):
             arguments = self._states[x], self._seen[x][player][choice]
@@ -77,7 +80,8 @@ class GameRules:
 
     def _profiles(self) -> Iterator[tuple[int, int, tuple[Any, ...]]]:
         """Yield each state and profile that can be played there, with the players as functions see them."""
-        made = choices_in(*self.available.shape[::2]).T.tolist()
+        n_players, _, n_choices = self.available.shape
+        made = choices_in(n_players, n_choices).T.tolist()
         for x, profile in np.argwhere(profile_chances(self.available)).tolist():
             yield x, profile, tuple(own[c] for own, c in zip(self._seen[x], made[profile], strict=True))
 

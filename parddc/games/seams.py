@@ -1,4 +1,4 @@
-"""All the places where the rest of parddc treats a game in its own way.
+"""Registers a game's own version of everything that the rest of parddc does differently for it.
 
 Each is a `functools.singledispatch` function of a lower layer, whose default serves a single agent.
 """

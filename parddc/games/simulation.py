@@ -1,4 +1,4 @@
-"""Markets drawn from an equilibrium."""
+"""Draws markets from an equilibrium."""
 
 from dataclasses import replace
 

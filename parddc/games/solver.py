@@ -1,4 +1,4 @@
-"""A game's compiled likelihood, and a handle on it for Python."""
+"""Builds a game's compiled likelihood, and solves for its equilibria from Python."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -7,13 +7,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from parddc.games import newton
-from parddc.games.equations import believe
+from parddc.games.equations import set_beliefs
 from parddc.games.game import Game
-from parddc.games.layout import by_cell, by_payoff, by_player, close_choices, new_equations
+from parddc.games.layout import LastSolution, by_cell, by_payoff, close_choices, new_equations
 from parddc.games.linearised import invert
-from parddc.games.rows import Rows
+from parddc.games.rows import DistinctRows
 from parddc.jit.structs import indices, zeros
 from parddc.jit.team import Team
+from parddc.likelihood.compiled import MOST_NEWTON_STEPS, TOLERANCE
 from parddc.likelihood.counts import log_likelihood
 from parddc.likelihood.problem import Likelihood, evaluate
 from parddc.linear.system import System
@@ -22,15 +23,17 @@ from parddc.shocks.cells import Cells
 from parddc.shocks.family import Family
 from parddc.support.memory import require
 
-TOLERANCE = 1e-11  # of values, in units of the narrowest component's scale, as for a single agent
-_MOST_POLICY_STEPS = 200
-
-_rows: WeakKeyDictionary[Game, Rows] = WeakKeyDictionary()
+_rows: WeakKeyDictionary[Game, DistinctRows] = WeakKeyDictionary()
 
 
 def equal_chances(game: Game) -> np.ndarray:
     """Return the probabilities that treat all available choices alike."""
     return game.available / game.available.sum(axis=-1, keepdims=True)
+
+
+def anchor_of(game: Game) -> np.ndarray:
+    """Return the game's anchor, or equal probabilities if it has none."""
+    return equal_chances(game) if game.anchor is None else game.anchor
 
 
 def set_shocks(cells: Cells, draws: Draws, row: int = 0) -> None:
@@ -42,7 +45,7 @@ def set_shocks(cells: Cells, draws: Draws, row: int = 0) -> None:
         cells.locations[:m] = draws.locations[row, used]
 
 
-class EquilibriumSolver:
+class EquilibriumSolver(LastSolution):
     """Finds a game's anchored equilibrium. It has working memory, so each thread needs its own.
 
     Its `problem` is the likelihood of `counts`, whose `theta` holds the parameters that are not `fixed`. A
@@ -57,12 +60,12 @@ class EquilibriumSolver:
         counts: np.ndarray | None = None,
         fixed: Mapping[str, float] | None = None,
     ) -> None:
-        self.shape, fixed = game.shape, fixed or {}
+        fixed = fixed or {}
         require(8 * game.features.size + 8 * game.n_states**2, "One solver of the game", "Use fewer states")
-        rows = _rows.get(game) or _rows.setdefault(game, Rows(game))
+        rows = _rows.get(game) or _rows.setdefault(game, DistinctRows(game))
         counts = np.zeros(game.shape) if counts is None else counts
-        self.equations = equations = new_equations(counts, rows, family, components)
-        self.cells = cells = equations.cells
+        super().__init__(new_equations(counts, rows, family, components), game.shape)
+        equations, cells = self.equations, self.cells
         equations.transitions.discount = game.discount
         equations.transitions.weights[:] = game.discount * rows.chances(None)
         close_choices(equations, ~game.available)
@@ -85,7 +88,7 @@ class EquilibriumSolver:
             features=by_payoff(np.concatenate([game.features[..., free], held], axis=-1)),
             tolerance=TOLERANCE,
             gradient_tolerance=TOLERANCE,
-            most_steps=_MOST_POLICY_STEPS,
+            most_steps=MOST_NEWTON_STEPS,
             discount=game.discount,
             log_likelihood=partial(log_likelihood, cells),
             differentiate=partial(family.differentiate, cells),
@@ -98,33 +101,20 @@ class EquilibriumSolver:
             anchor=zeros(len(equations.values)),
             flows=zeros(len(equations.payoffs)),
         )
-        problem.solve, problem.solve_adjoint = (
-            partial(newton.solve, anchored),
-            partial(newton.solve_adjoint, anchored),
-        )
+        problem.solve = partial(newton.solve, anchored)
+        problem.solve_adjoint = partial(newton.solve_adjoint, anchored)
         problem.evaluate = partial(evaluate, problem)
-        self.set_anchor(equal_chances(game) if game.anchor is None else game.anchor)
+        self.set_anchor(anchor_of(game))
 
     def set_anchor(self, ccp: np.ndarray) -> None:
         """Seek equilibria from these probabilities (player, state, choice) from now on."""
         anchor, equations = self._anchored.anchor, self.equations
         anchor[:] = by_cell(ccp)
-        believe(equations, anchor)
+        set_beliefs(equations, anchor)
         invert(equations, 0, anchor, equations.inverses[0])
 
     def solve(self, theta: np.ndarray) -> bool:
         """Return whether an equilibrium was found at `theta`, under the shocks that the cells hold."""
-        self.problem.theta[:], self.problem.relative[:] = theta, 0.0
+        self.problem.theta[:] = theta
+        self.problem.relative[:] = 0.0
         return bool(newton.solve(self._anchored, False))
-
-    def ccp(self) -> np.ndarray:
-        """Return the last solution's probabilities (player, state, choice)."""
-        return by_player(self.cells.ccp, self.shape)
-
-    def values(self) -> np.ndarray:
-        """Return its choice values, less a constant for each player."""
-        return by_player(self.equations.values, self.shape)
-
-    def emax(self) -> np.ndarray:
-        """Return its Emax (player, state)."""
-        return self.cells.emax.reshape(self.shape[0], -1)[:, : self.shape[1]].copy()

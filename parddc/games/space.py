@@ -1,4 +1,4 @@
-"""The states of a market with several players, so that a game can be written in its own terms."""
+"""Lists the states of a market with several players, so that a game can be written in its own terms."""
 
 import keyword
 import math
@@ -22,6 +22,7 @@ def _check_identifier(name: Any, what: str) -> None:
 
 
 def _check_values(name: str, values: Any) -> None:
+    """Refuse a variable that is not a plain list of values, such as a grid or a covariate."""
     if type(values).__module__.startswith("parddc."):
         raise InputError(
             f"A game cannot have a {type(values).__name__}, as {name} is. List the values of that variable."
@@ -75,9 +76,9 @@ class GameSpace(StateSpace):
                 raise InputError(f"GameSpace: each player has a {name} already. Rename that variable in own.")
         for name, values in [*shared.items(), *own.items()]:
             _check_values(name, values)
-        states = math.prod(map(len, shared.values())) * math.prod(map(len, own.values())) ** len(
-            self._players
-        )
+        own_states = math.prod(map(len, own.values()))
+        states = math.prod(map(len, shared.values())) * own_states ** len(self._players)
+        # The choices are not known yet, and are at least two. `where` may leave any number of states.
         check_game_size(len(self._players), 1 if where else states, 2)
         columns = [(f"{player}_{name}", values) for player in self._players for name, values in own.items()]
         names = [*PANEL_COLUMNS, *self._players, *shared, *(name for name, _ in columns)]
@@ -106,7 +107,7 @@ class GameSpace(StateSpace):
         outcomes: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> Game:
-        """The game that these functions describe. They see each player's `name`, `choice` and own variables.
+        """Build a game from functions, which see each player's `name`, `choice` and own variables.
 
         Args:
             choices: their labels, which all players have.

@@ -1,14 +1,14 @@
-"""The finite horizon: backward induction, and its adjoint, which runs forward.
+"""Solves a finite horizon by backward induction, and differentiates it by an adjoint that runs forward.
 
-Q_t = T(u_t + beta G_t Q_t+1)           adjoint_0 = 0
-adjoint_t+1 = beta G_t' (d_values_t + p_t adjoint_t)
+    Q_t = T(u_t + beta G_t Q_t+1)
+    adjoint_0 = 0        adjoint_t+1 = beta G_t' (d_values_t + p_t adjoint_t)
 
-A static model is the case in which no period looks ahead. Each period's work comes in stages, and each stage
-in `Piece`s that threads can share.
+T is the Emax operator, u the payoffs and p the choice probabilities. A static model is the case in which no
+period looks ahead. Each period's work comes in stages, and each stage in `Piece`s that threads can share.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from parddc.jit.cache import kernel
@@ -23,7 +23,10 @@ _BLOCK = 128  # cells in one Emax pass, whose arrays then stay in the first cach
 
 
 class Induction(Struct):
-    """The terminal value is the strip of payoffs that follows the last period's."""
+    """Holds the layout and working memory of backward induction.
+
+    The terminal value is the strip of payoffs that follows the last period's.
+    """
 
     problem: Likelihood
     payoffs: Payoffs
@@ -38,6 +41,7 @@ class Induction(Struct):
     terminal_values: Vector
     results: Matrix  # by piece: the derivatives in the payoffs' coefficients, or first a sum of |Emax|
 
+    # The stages: three of the induction, and then three of the adjoint
     expect: Parts
     evaluate: Parts
     pass_back: Parts
@@ -47,7 +51,7 @@ class Induction(Struct):
 
 
 class Piece(Struct):
-    """Each pair of `Indices` bounds what it has of a period."""
+    """Is one thread's share of the work. Each `Indices` field has a start and a stop for every period."""
 
     induction: Induction
     number: int
@@ -64,29 +68,32 @@ def _span(bounds: Indices, period: int) -> tuple[int, int]:
 
 @kernel
 def _expect(piece: Piece, period: int) -> None:
-    induction, (first, last) = piece.induction, _span(piece.sums, period)
+    """Set the piece's sums to G (beta Q_t+1)."""
+    induction = piece.induction
+    first, last = _span(piece.sums, period)
     ahead, width = induction.ahead[0], len(induction.terminal_values)
     if last > first:
-        sums, part = ahead[width + WIDTH + first : width + WIDTH + last], period * len(induction.ahead)
+        sums = ahead[width + WIDTH + first : width + WIDTH + last]
+        part = period * len(induction.ahead) + piece.number
         fill(sums, 0.0)
-        induction.problem.system.transitions.expect(part + piece.number, ahead[:width], sums)
+        induction.problem.system.transitions.expect(part, ahead[:width], sums)
 
 
 @kernel
 def _evaluate(piece: Piece, period: int) -> None:
-    induction, (start, stop) = piece.induction, _span(piece.cells, period)
-    problem, payoffs, ahead, sources = (
-        induction.problem,
-        induction.payoffs,
-        induction.ahead[0],
-        induction.sources,
-    )
-    (choices, size), looks = problem.cells.values.shape, period < len(induction.sums)
+    """Set v = u + G beta Q_t+1 in the piece's cells, and from it their Emax and choice probabilities."""
+    induction = piece.induction
+    start, stop = _span(piece.cells, period)
+    problem, payoffs = induction.problem, induction.payoffs
+    ahead, sources = induction.ahead[0], induction.sources
+    choices, size = problem.cells.values.shape
+    looks_ahead = period < len(induction.sums)
     for d in range(choices):
         first, strip = d * size + start, period * choices + d
-        values, level = problem.values[first : d * size + stop], constant_part(payoffs, strip)
+        values = problem.values[first : d * size + stop]
+        level = constant_part(payoffs, strip)
         for x in range(0, len(values), WIDTH):
-            store(values, x, gather(ahead, sources, first + x) + level if looks else splat(level))
+            store(values, x, gather(ahead, sources, first + x) + level if looks_ahead else splat(level))
         add_varying_part(payoffs, strip, start - induction.starts[period], values)
         if len(problem.extra):
             add(values, 1.0, problem.extra[first : first + len(values)])
@@ -97,7 +104,9 @@ def _evaluate(piece: Piece, period: int) -> None:
 
 @kernel
 def _pass_back(piece: Piece, period: int) -> None:
-    induction, (first, last) = piece.induction, _span(piece.states, period)
+    """Copy beta Q_t from the piece's cells to their states, for the period before."""
+    induction = piece.induction
+    first, last = _span(piece.states, period)
     states, cells = induction.states[first:last], induction.state_cells[first:last]
     later, emax, discount = induction.ahead[0], induction.problem.cells.emax, induction.problem.discount
     for i in range(len(states)):
@@ -106,13 +115,10 @@ def _pass_back(piece: Piece, period: int) -> None:
 
 @kernel
 def solve(induction: Induction, gradient: bool) -> bool:
-    """Fill the cells, from the last period to the first."""
+    """Fill the cells, from the last period to the first. Return whether every Emax is finite."""
     problem, payoffs, results = induction.problem, induction.payoffs, induction.results
-    periods, width, choices = (
-        len(induction.starts) - 1,
-        len(induction.terminal_values),
-        len(problem.cells.ccp),
-    )
+    periods = len(induction.starts) - 1
+    width, choices = len(induction.terminal_values), len(problem.cells.ccp)
     later, terminal = induction.ahead[0][:width], problem.terminal
     fill(later, 0.0)
     store(induction.ahead[0], width, 0.0)
@@ -140,12 +146,10 @@ def solve(induction: Induction, gradient: bool) -> bool:
 
 @kernel
 def _receive(piece: Piece, period: int) -> None:
-    """Take the adjoint from what the last period left for each state."""
-    induction, (start, stop), (first, last) = (
-        piece.induction,
-        _span(piece.cells, period),
-        _span(piece.states, period),
-    )
+    """Set adjoint_t in the piece's cells to beta times what the period before left for their states."""
+    induction = piece.induction
+    start, stop = _span(piece.cells, period)
+    first, last = _span(piece.states, period)
     states, cells = induction.states[first:last], induction.state_cells[first:last]
     adjoint, discount = induction.problem.cells.adjoint, induction.problem.discount
     fill(adjoint[start:stop], 0.0)
@@ -162,14 +166,13 @@ def _receive(piece: Piece, period: int) -> None:
 
 @kernel
 def _pass_on(piece: Piece, period: int) -> None:
-    induction, (start, stop) = piece.induction, _span(piece.cells, period)
-    problem, ahead, flows = induction.problem, induction.ahead[piece.number], piece.flows[: stop - start]
-    adjoint, ccp, d_values, skipped = (
-        problem.cells.adjoint,
-        problem.ccp,
-        problem.d_values,
-        start - induction.starts[period],
-    )
+    """Form the flows d_values + p adjoint, and add them to the derivatives in theta and in the sums."""
+    induction = piece.induction
+    start, stop = _span(piece.cells, period)
+    problem, ahead = induction.problem, induction.ahead[piece.number]
+    adjoint, ccp, d_values = problem.cells.adjoint, problem.ccp, problem.d_values
+    flows = piece.flows[: stop - start]
+    skipped = start - induction.starts[period]
     choices, size = problem.cells.values.shape
     for d in range(choices):
         first = d * size + start
@@ -184,7 +187,9 @@ def _pass_on(piece: Piece, period: int) -> None:
 
 @kernel
 def _spread(piece: Piece, period: int) -> None:
-    induction, (first, last) = piece.induction, _span(piece.sums, period)
+    """Collect all pieces' derivatives in this piece's sums, and add G' times them to the next states."""
+    induction = piece.induction
+    first, last = _span(piece.sums, period)
     ahead, width = induction.ahead, len(induction.terminal_values)
     if last > first:
         own = slice(width + WIDTH + first, width + WIDTH + last)
@@ -199,7 +204,7 @@ def _spread(piece: Piece, period: int) -> None:
 
 @kernel
 def solve_adjoint(induction: Induction) -> float:
-    """Fill the adjoint, and set `d_theta`. Nothing needs correcting."""
+    """Fill the adjoint and set `d_theta`. Induction is exact, so the correction that it returns is 0."""
     problem, results, periods = induction.problem, induction.results, len(induction.starts) - 1
     for period in range(periods):
         share(problem.team, induction.receive, period)
@@ -218,6 +223,15 @@ def solve_adjoint(induction: Induction) -> float:
     return 0.0
 
 
-def give_stages(induction: Induction, pieces: Sequence[Piece]) -> None:
-    for stage in (_expect, _evaluate, _pass_back, _receive, _pass_on, _spread):
-        setattr(induction, stage.__name__[1:], Parts(routines=[partial(stage, piece) for piece in pieces]))
+def set_stages(induction: Induction, pieces: Sequence[Piece]) -> None:
+    """Give each stage of the induction its routine for every piece."""
+
+    def parts(stage: Callable[[Piece, int], None]) -> Parts:
+        return Parts(routines=[partial(stage, piece) for piece in pieces])
+
+    induction.expect = parts(_expect)
+    induction.evaluate = parts(_evaluate)
+    induction.pass_back = parts(_pass_back)
+    induction.receive = parts(_receive)
+    induction.pass_on = parts(_pass_on)
+    induction.spread = parts(_spread)

@@ -1,4 +1,4 @@
-"""Loops over many draws."""
+"""Solves a model at many draws in one compiled loop."""
 
 import math
 from typing import Any
@@ -39,7 +39,9 @@ def solve_each(
         problem.terminal_scale = terminal_scale[row]
         if not (chained and row):
             fill(problem.relative, 0.0)
-        loglik[row] = problem.evaluate(False) if cells.m or not weights.shape[1] else math.nan
+        # The logit has no components. A mixture without any is a draw that is missing.
+        has_shocks = cells.m > 0 or weights.shape[1] == 0
+        loglik[row] = problem.evaluate(False) if has_shocks else math.nan
         if problem.system.reference >= 0:
             q, level = problem.relative, problem.gain / (1.0 - g.discount)
         else:

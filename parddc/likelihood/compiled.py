@@ -1,4 +1,4 @@
-"""A `Model` laid out for the compiled core."""
+"""Lays a `Model` out for the kernels, as a `Likelihood` that solves by Newton's method or by induction."""
 
 import threading
 from collections.abc import Iterator, Mapping
@@ -32,8 +32,8 @@ from parddc.shocks.cells import UNAVAILABLE, Cells, new_cells
 from parddc.shocks.family import Family
 from parddc.support.memory import blocks, require
 
-_MOST_NEWTON_STEPS = 200
-_TOLERANCE = 1e-11
+MOST_NEWTON_STEPS = 200  # a backstop, since policy iteration converges quadratically
+TOLERANCE = 1e-11  # of values, in units of the narrowest component's scale
 _PLAN_BYTES = 40  # for each entry of the transitions: the least that their analysis holds at once
 
 _plans: WeakKeyDictionary[Model, Plan] = WeakKeyDictionary()
@@ -41,8 +41,13 @@ _rows: WeakKeyDictionary[Model, SharedRows | ProductRows] = WeakKeyDictionary()
 _planning = threading.Lock()
 
 
+def has_infinite_horizon(model: Model) -> bool:
+    """Return whether the model looks ahead without end, which a static one does not."""
+    return model.horizon is None and model.discount > 0
+
+
 def unknown_entries(model: Model) -> Unknown | None:
-    """Where the model's unknown transition probabilities go."""
+    """Return the entries of the transitions that are sampled or are expressions, or None without any."""
     if model.nonlinear and (moves := model.nonlinear.moves).node.size:
         return Unknown(moves.choice, moves.source, moves.target, move_nodes(model)[1], moves.period)
     if (prior := model.transition_prior) is None:
@@ -51,7 +56,7 @@ def unknown_entries(model: Model) -> Unknown | None:
 
 
 def times_entered(model: Model) -> np.ndarray:
-    """For each state, the number of (state, choice) pairs that can lead to it."""
+    """Return, for each state, the number of (state, choice) pairs that can lead to it."""
     if is_redrawn(model):
         lasting = sum(
             np.bincount(g.left.indices, minlength=len(g.states)) for g in model.given_transitions[0]
@@ -61,7 +66,7 @@ def times_entered(model: Model) -> np.ndarray:
 
 
 def plan_of(model: Model) -> Plan:
-    """The analysis of an infinite horizon's transitions, made on first use."""
+    """Return the analysis of an infinite horizon's transitions, which is made on first use."""
     with _planning:
         if model not in _plans:
             matrices = solver_transitions(model)[0]
@@ -75,7 +80,7 @@ def plan_of(model: Model) -> Plan:
 
 
 def rows_of(model: Model) -> SharedRows | ProductRows:
-    """The same for a finite horizon, and for transitions that are kept as products."""
+    """Return the rows of a finite horizon's transitions, or of those kept as products, found on first use."""
     with _planning:
         if model not in _rows and has_products(model) and not is_redrawn(model):
             _rows[model] = ProductRows(model.given_transitions)
@@ -97,7 +102,7 @@ def _system_of(model: Model) -> System:
         return plan_of(model).system(discount_varies)
     grid, rows = plan_of(on_grid(model)).system(discount_varies), rows_of(model)
     assert isinstance(rows, ProductRows)
-    return appended_system(grid, rows.endless(model.available, model.discount, grid.reference))
+    return appended_system(grid, rows.infinite_horizon(model.available, model.discount, grid.reference))
 
 
 def _strip(features: np.ndarray, states: np.ndarray, free: list[int], held: np.ndarray) -> np.ndarray:
@@ -109,8 +114,11 @@ def _strip(features: np.ndarray, states: np.ndarray, free: list[int], held: np.n
     return strip
 
 
-class _Arrangement:
-    """Each period's cells, padded with copies of its last, from the `numbers` that `needed_cells` gives."""
+class _CellLayout:
+    """Places the cells of all periods in one vector, from the `numbers` that `needed_cells` gives.
+
+    Each period's cells are padded to whole vectors with copies of its last.
+    """
 
     def __init__(self, model: Model, numbers: np.ndarray) -> None:
         self.model, self.kept = model, numbers >= 0
@@ -125,25 +133,24 @@ class _Arrangement:
         self.available = [table[states].T for table, states in zip(available, self.states, strict=True)]
 
     def cuts(self, parts: int) -> np.ndarray:
-        """Bounds (period, part) that divide each period's vectors of cells evenly."""
+        """Return the bounds (period, part) that divide each period's vectors of cells evenly."""
         vectors = np.diff(self.starts)[:, None] // WIDTH
         return self.starts[:-1, None] + vectors * np.arange(parts + 1) // parts * WIDTH
 
     def by_cell(self, counts: np.ndarray) -> np.ndarray:
-        """From ([period,] state, choice) to (choice, cell), adding up the states that share a cell."""
+        """Return counts ([period,] state, choice) as (choice, cell), adding up states that share a cell."""
         result = zeros(self.model.n_choices, self.starts[-1])
         for row, column in zip(result, counts.reshape(-1, len(result)).T, strict=True):
             row[:] = np.bincount(self.places.ravel(), column, len(row))[: len(row)]
         return result
 
     def strips(self, free: list[int], held: np.ndarray) -> Iterator[np.ndarray]:
-        """What `new_payoffs` takes: each period's choices, and then the terminal value's free part."""
+        """Yield the strips for `new_payoffs`: each period's choices, and then the terminal value's."""
         model = self.model
         linear, last = model.features, model.terminal_features
         if model.nonlinear:
-            linear, last = (
-                x * (nodes == 0) for x, nodes in zip((linear, last), model.feature_nodes(), strict=True)
-            )
+            nodes, last_nodes = model.feature_nodes()  # features that are expressions are added elsewhere
+            linear, last = linear * (nodes == 0), last * (last_nodes == 0)
         periods = linear.reshape(*self.kept.shape, model.n_choices, -1)
         for table, states, available in zip(periods, self.states, self.available, strict=True):
             for d in range(model.n_choices):
@@ -157,15 +164,17 @@ class _Arrangement:
             yield np.zeros((len(free) + 1, WIDTH))
 
 
-def _by_newton(problem: Likelihood, arrangement: _Arrangement, free: list[int], held: np.ndarray) -> None:
-    model, width, size = arrangement.model, arrangement.starts[-1], len(problem.values)
+def _set_up_newton(problem: Likelihood, layout: _CellLayout, free: list[int], held: np.ndarray) -> None:
+    """Give the problem the linear system, features and routines of an infinite horizon."""
+    model = layout.model
+    width, size = layout.starts[-1], len(problem.values)
     problem.system = _system_of(model)
     problem.theta, problem.d_theta = zeros(len(free)), zeros(len(free))
     has_feature = are_coefficients(model)
     problem.linear = indices(np.flatnonzero(has_feature[free]))
     linear = [index for index in free if has_feature[index]]
     problem.features, problem.payoffs = zeros(len(linear) + 1, size), zeros(size)
-    for first, strip in zip(range(0, size, width), arrangement.strips(linear, held), strict=False):
+    for first, strip in zip(range(0, size, width), layout.strips(linear, held), strict=False):
         problem.features[:, first : first + width] = strip
     problem.relative, problem.step, problem.real = zeros(width), zeros(width), zeros(width)
     problem.real[: model.n_states] = 1.0
@@ -173,19 +182,22 @@ def _by_newton(problem: Likelihood, arrangement: _Arrangement, free: list[int], 
     problem.solve_adjoint = partial(newton.solve_adjoint, problem)
 
 
-def _by_induction(problem: Likelihood, arrangement: _Arrangement, free: list[int], held: np.ndarray) -> None:
-    model, starts, parts = arrangement.model, arrangement.starts, problem.parts
+def _set_up_induction(problem: Likelihood, layout: _CellLayout, free: list[int], held: np.ndarray) -> None:
+    """Give the problem the payoffs, pieces and routines of a finite horizon, or of a static model."""
+    model, starts, parts = layout.model, layout.starts, problem.parts
     induction = backward.Induction(problem=problem, starts=indices(starts))
-    induction.payoffs = payoffs = new_payoffs(arrangement.strips(free, held), len(free))
+    induction.payoffs = payoffs = new_payoffs(layout.strips(free, held), len(free))
     problem.theta, problem.d_theta = payoffs.coefficients[:-1], zeros(len(free))
     induction.ahead, induction.results = zeros(parts, WIDTH), zeros(parts, padded(len(free) + 1) + WIDTH)
-    transitions, problem.relative, problem.static = Transitions(), zeros(0), True
-    cells = arrangement.cuts(parts)
-    states = sums = 0 * cells
+    transitions = Transitions()
+    problem.relative, problem.static = zeros(0), True
+    cells = layout.cuts(parts)
+    states = sums = np.zeros_like(cells)
     if looking := periods_that_look_ahead(model):
-        width, problem.static = padded(model.n_states), False
+        width = padded(model.n_states)
+        problem.static = False
         transitions, sources, sums = rows_of(model).lookahead(
-            arrangement.states[:looking], arrangement.available[:looking], parts
+            layout.states[:looking], layout.available[:looking], parts
         )
         if prior := model.transition_prior:
             set_probabilities(transitions, prior.terms(prior.mean()))
@@ -197,10 +209,11 @@ def _by_induction(problem: Likelihood, arrangement: _Arrangement, free: list[int
         induction.terminal_values[: model.n_states] = model.terminal_values
         if looking == model.horizon:
             problem.terminal, problem.d_terminal = zeros(width), zeros(width)
-        places = arrangement.places[arrangement.kept]
+        places = layout.places[layout.kept]
         order = np.argsort(places, kind="stable")
-        induction.states = indices(np.nonzero(arrangement.kept)[1][order])
-        induction.state_cells, states = indices(places[order]), np.searchsorted(places[order], cells)
+        induction.states = indices(np.nonzero(layout.kept)[1][order])
+        induction.state_cells = indices(places[order])
+        states = np.searchsorted(places[order], cells)
     bounds = {"cells": cells, "states": states, "sums": sums}
     pieces = [
         backward.Piece(
@@ -211,13 +224,14 @@ def _by_induction(problem: Likelihood, arrangement: _Arrangement, free: list[int
         )
         for piece in range(parts)
     ]
-    backward.give_stages(induction, pieces)
+    backward.set_stages(induction, pieces)
     problem.system = System(transitions=transitions, reference=-1)
     problem.solve = partial(backward.solve, induction)
     problem.solve_adjoint = partial(backward.solve_adjoint, induction)
 
 
 def _borrow(cells: Cells, lender: Cells) -> None:
+    """Make the cells use the lender's mixture and working memory."""
     cells.weights, cells.locations, cells.scales = lender.weights, lender.locations, lender.scales
     for name in ("values", "ccp", "parts", "emax", "adjoint"):
         own = getattr(cells, name)
@@ -234,54 +248,59 @@ def new_likelihood(
     prune: bool = True,
     lender: Cells | None = None,
 ) -> Likelihood:
-    """A solver with room for so many components. Its `theta` holds the parameters that are not `fixed`.
+    """Return a solver with room for so many components. Its `theta` has the parameters that are not `fixed`.
 
     With `prune`, a static model or a finite horizon keeps only the cells that its counts, if any, need.
     A `lender` shares its mixture and its working memory.
     """
-    fixed, endless = fixed or {}, model.horizon is None and model.discount > 0
+    fixed = fixed or {}
+    by_newton = has_infinite_horizon(model)
     free = [i for i, name in enumerate(model.parameters) if name not in fixed]
     held = np.array([fixed.get(name, 0.0) for name in model.parameters])
     chosen = counts.reshape(-1, model.n_states, model.n_choices) > 0
-    prune = prune and not endless and bool(chosen.any())
+    prune = prune and not by_newton and bool(chosen.any())
     rows = rows_of(model) if periods_that_look_ahead(model) else None
-    arrangement = _Arrangement(model, needed_cells(model, rows, chosen) if prune else every_cell(model))
+    layout = _CellLayout(model, needed_cells(model, rows, chosen) if prune else every_cell(model))
 
     # A cell has five numbers a choice, and more for each component. An infinite horizon keeps its features.
-    numbers = model.n_choices * (5 + components + endless * len(free))
-    require(8 * numbers * int(arrangement.starts[-1]), "One solver of the model", "Use fewer states")
-    closed = zeros(arrangement.starts[-1])
-    closed[:] = ~np.concatenate([available[0] for available in arrangement.available])
-    cells = new_cells(closed, arrangement.by_cell(counts), family, components)
+    numbers = model.n_choices * (5 + components + (len(free) if by_newton else 0))
+    require(8 * numbers * int(layout.starts[-1]), "One solver of the model", "Use fewer states")
+    closed = zeros(layout.starts[-1])
+    closed[:] = ~np.concatenate([available[0] for available in layout.available])
+    cells = new_cells(closed, layout.by_cell(counts), family, components)
     if lender:
         _borrow(cells, lender)
     if chosen.any():
-        cells.observed = indices(np.unique(arrangement.places[chosen.any(axis=-1)] // WIDTH) * WIDTH)
+        cells.observed = indices(np.unique(layout.places[chosen.any(axis=-1)] // WIDTH) * WIDTH)
     cells.skips_emax = prune and rows is None
     problem = Likelihood(
         cells=cells,
         team=Team(),
-        parts=1 if endless else number_of_parts(arrangement.starts[-1], model.n_choices),
-        places=indices(arrangement.places.ravel()),
+        parts=1 if by_newton else number_of_parts(layout.starts[-1], model.n_choices),
+        places=indices(layout.places.ravel()),
         values=cells.values.ravel(),
         ccp=cells.ccp.ravel(),
         d_values=cells.d_values.ravel(),
-        tolerance=_TOLERANCE,
-        gradient_tolerance=_TOLERANCE,
-        most_steps=_MOST_NEWTON_STEPS,
+        tolerance=TOLERANCE,
+        gradient_tolerance=TOLERANCE,
+        most_steps=MOST_NEWTON_STEPS,
         discount=model.discount,
         terminal_scale=1.0,
-        **{name: zeros(0) for name in ("terminal", "d_terminal")},
+        terminal=zeros(0),
+        d_terminal=zeros(0),
         log_likelihood=partial(log_likelihood, cells),
         differentiate=partial(family.differentiate, cells),
     )
     if family.add_adjoint_terms:
         problem.add_adjoint_terms = partial(family.add_adjoint_terms, cells)
-    (_by_newton if endless else _by_induction)(problem, arrangement, free, held)
+    if by_newton:
+        _set_up_newton(problem, layout, free, held)
+    else:
+        _set_up_induction(problem, layout, free, held)
     if model.nonlinear:
-        add_expressions(problem, model, arrangement.states, free, held)
+        add_expressions(problem, model, layout.states, free, held)
     if problem.parts > 1:
-        cuts = arrangement.cuts(problem.parts)
+        cuts = layout.cuts(problem.parts)
         divide_sums(problem, family, [cuts[:, part : part + 2] for part in range(problem.parts)])
     problem.evaluate = partial(evaluate, problem)
     return problem

@@ -1,4 +1,4 @@
-"""Observations as pooled counts n: the log-likelihood sum n log p, and its derivative in p."""
+"""Computes the log-likelihood of pooled counts n, which is the sum of n log p, and its derivative in p."""
 
 import math
 
@@ -13,7 +13,7 @@ LEAST_PROBABILITY = 1e-280
 
 @kernel
 def log_likelihood(cells: Cells) -> float:
-    """The sum of n log p."""
+    """Return the sum of n log p over the observed cells."""
     counts, ccp = cells.counts, cells.ccp
     loglik = splat(0.0)
     for d in range(len(ccp)):
@@ -27,7 +27,7 @@ def log_likelihood(cells: Cells) -> float:
 
 @kernel(inline=True)
 def differentiate(cells: Cells) -> None:
-    """Set `ratios` for a finite log-likelihood, and clear `d_values`."""
+    """Set `ratios` to n / p, and clear `d_values`. The log-likelihood must be finite."""
     counts, ccp, w, dv = cells.counts, cells.ccp, cells.ratios, cells.d_values
     for d in range(len(ccp)):
         for x in cells.observed:

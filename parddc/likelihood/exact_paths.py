@@ -1,4 +1,7 @@
-"""Simulated units whose continuous states take exact values, with choices as the likelihood gives them."""
+"""Simulates units whose continuous states take exact values, between the points of their grids.
+
+Their choices have the probabilities that the likelihood gives them: from exact payoffs and interpolated Emax.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -19,21 +22,26 @@ from parddc.model.state_rules import Rules, takes_period
 from parddc.support.arrays import first_true
 from parddc.support.checks import at
 
+_ROUNDING = 1e-9  # of a grid's range: a value no further outside it is not counted as stopped at its end
+
 
 def _in_period(function: Any, period: int) -> Callable[..., Any]:
-    return (
-        (lambda state, choice: function(state, choice, period=period)) if takes_period(function) else function
-    )
+    """Return a user's function as one of (state, choice) alone."""
+    if not takes_period(function):
+        return function
+    return lambda state, choice: function(state, choice, period=period)
 
 
-def _later(solution: Solution, period: int, moves: sparse.csr_array | ProductMatrix) -> np.ndarray:
-    """The discounted value of what follows each row of `moves`."""
+def _continuation_values(
+    solution: Solution, period: int, moves: sparse.csr_array | ProductMatrix
+) -> np.ndarray:
+    """Return the discounted expected Emax that follows each row of the transitions `moves`."""
     model = solution.model
-    if model.possible is not None and (
-        wrong := first_true((np.ones(moves.shape[0]) @ moves > 0) & ~model.possible[period + 1])
-    ):
-        state = model.state_label(*wrong)
-        raise InputError(f"a move needs {state}, which is impossible in period {period + 1}.")
+    if model.possible is not None:
+        reached = np.ones(moves.shape[0]) @ moves > 0
+        if wrong := first_true(reached & ~model.possible[period + 1]):
+            state = model.state_label(*wrong)
+            raise InputError(f"a move needs {state}, which is impossible in period {period + 1}.")
     if model.horizon is None:
         emax = solution.emax
     elif period + 1 < model.horizon:
@@ -43,11 +51,12 @@ def _later(solution: Solution, period: int, moves: sparse.csr_array | ProductMat
     return model.discount * (moves @ emax)
 
 
-def _probabilities(solution: Solution, values: np.ndarray, available: np.ndarray) -> np.ndarray:
-    """Those of choices with these values (unit, choice), which make a model without a future."""
+def _choice_probabilities(solution: Solution, values: np.ndarray, available: np.ndarray) -> np.ndarray:
+    """Return the probabilities of choices with these values (unit, choice), by solving a static model."""
     best = values.max(axis=1, where=available, initial=-np.inf, keepdims=True)
     stay = [sparse.eye_array(len(values), format="csr")] * values.shape[1]
-    return solve(Model(stay, (values - best)[..., None], 0, available=available), [1], solution.shocks).ccp
+    static = Model(stay, (values - best)[..., None], 0, available=available)
+    return solve(static, [1], solution.shocks).ccp
 
 
 def exact_paths(
@@ -73,18 +82,19 @@ def exact_paths(
             rules = Rules(state, None, model.choices, model.parameters, None, available)
             arrivals = InterpolatedArrivals(lattice, grids, state)
             rules.collect(transition, arrivals)
-            later = _later(solution, period, arrivals.matrix(rows, model.n_states))
+            later = _continuation_values(solution, period, arrivals.matrix(rows, model.n_states))
             values = rules.payoffs(payoff, None)[0] @ solution.theta + later.reshape(-1, len(units)).T
-            ccp = _probabilities(solution, values, rules.available[0])
+            ccp = _choice_probabilities(solution, values, rules.available[0])
         choices[places] = RowSampler(ccp)(units, generator)
         terms = RowSampler(arrivals.terms(rows))(choices[places] * len(units) + units, generator)
         drawn = arrivals.drawn(terms, generator)
         for name, grid in grids.items():
             held = np.clip(drawn[name], grid.low, grid.high)
-            stopped[name] += int((np.abs(held - drawn[name]) > 1e-9 * (grid.high - grid.low)).sum())
+            stopped[name] += int((np.abs(held - drawn[name]) > _ROUNDING * (grid.high - grid.low)).sum())
             drawn[name] = held
         for name in current:
-            columns[name][places], current[name][active] = state[name], drawn[name]
+            columns[name][places] = state[name]
+            current[name][active] = drawn[name]
     for name, grid in grids.items():
         warn_of_ends(name, grid, stopped[name] / len(choices), "the simulated moves")
     return choices, columns

@@ -1,6 +1,7 @@
-"""Nonlinear parameters in the likelihood: their tape runs forward before a solve, and back after its adjoint.
+"""Adds nonlinear parameters to the likelihood, by reverse-mode differentiation of their tape.
 
-With f = d_values + p adjoint, the derivative in a cell's payoff, and Q next period's values,
+The tape runs forward before a solve, and backward after its adjoint (Griewank and Walther, 2008). With f =
+d_values + p adjoint, the derivative in a cell's payoff, and Q next period's values,
 
     d/d feature = f coefficient        d/d G[x, y] = f beta Q(y)        d/d beta = adjoint . Q / beta.
 """
@@ -26,11 +27,13 @@ from parddc.model.model import Model
 from parddc.model.tape import Tape
 from parddc.model.transition_matrices import runs
 
+_LEAST_PROBABILITY = -1e-12  # of a transition: one such as 1 - p - q may round to below zero
+
 _staged: WeakKeyDictionary[Model, StagedTape] = WeakKeyDictionary()
 
 
 class Program(Struct):
-    """A `Tape`, with room for each node's value and for the derivative in it."""
+    """Holds a `Tape`, with room for each node's value and for its slope, the derivative in that value."""
 
     operations: Indices
     left: Indices
@@ -41,6 +44,7 @@ class Program(Struct):
 
 @kernel
 def run(program: Program) -> None:
+    """Compute the result of each step, in order."""
     x, first = program.values, len(program.values) - len(program.operations)
     for step, operation in enumerate(program.operations):
         a, b = x[program.left[step]], x[program.right[step]]
@@ -50,14 +54,18 @@ def run(program: Program) -> None:
             a += b if operation == ADD else -b
         elif operation == DIVIDE:
             a /= b
+        elif operation == POWER:
+            a = a**b
+        elif operation == EXP:
+            a = math.exp(a)
         else:
-            a = a**b if operation == POWER else math.exp(a) if operation == EXP else math.log(a)
+            a = math.log(a)
         x[first + step] = a
 
 
 @kernel
 def run_back(program: Program) -> None:
-    """Pass the `slopes` of results on to the parameters."""
+    """Pass the `slopes` of results back to the parameters, by the chain rule from the last step."""
     x, slopes, first = program.values, program.slopes, len(program.values) - len(program.operations)
     for step in range(len(program.operations) - 1, -1, -1):
         operation, i, j = program.operations[step], program.left[step], program.right[step]
@@ -65,17 +73,23 @@ def run_back(program: Program) -> None:
         if slope == 0.0:
             continue
         if operation == MULTIPLY:
-            a, b = b, a
-        elif operation <= SUBTRACT:
-            a, b = 1.0, 1.0 if operation == ADD else -1.0
+            d_a, d_b = b, a
+        elif operation == ADD:
+            d_a, d_b = 1.0, 1.0
+        elif operation == SUBTRACT:
+            d_a, d_b = 1.0, -1.0
         elif operation == DIVIDE:
-            a, b = 1.0 / b, -result / b
-        elif operation == POWER:
-            a, b = (b * result / a, result * math.log(a)) if a else (1.0 * (b == 1.0), 0.0)
+            d_a, d_b = 1.0 / b, -result / b
+        elif operation == POWER and a != 0.0:
+            d_a, d_b = b * result / a, result * math.log(a)
+        elif operation == POWER:  # of zero, where those formulas give NaN
+            d_a, d_b = (1.0 if b == 1.0 else 0.0), 0.0
+        elif operation == EXP:
+            d_a, d_b = result, 0.0
         else:
-            a, b = result if operation == EXP else 1.0 / a, 0.0
-        slopes[i] += slope * a
-        slopes[j] += slope * b
+            d_a, d_b = 1.0 / a, 0.0
+        slopes[i] += slope * d_a
+        slopes[j] += slope * d_b
 
 
 def _program(steps: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> Program:
@@ -99,12 +113,12 @@ def new_program(tape: Tape) -> Program:
 
 
 def move_nodes(model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct nodes among the transitions' expressions, and which of them each entry is."""
+    """Return the distinct nodes among the transitions' expressions, and which of them each entry is."""
     return np.unique(model.nonlinear.moves.node if model.nonlinear else np.empty(0, int), return_inverse=True)
 
 
 def move_probabilities(model: Model, theta: np.ndarray) -> np.ndarray:
-    """The values (draw, distinct node) of the transitions' expressions."""
+    """Return the values (draw, distinct node) of the transitions' expressions."""
     if not (model.nonlinear and model.nonlinear.moves.node.size):
         return np.empty((len(theta), 0))
     program, nodes = new_program(model.nonlinear.tape), move_nodes(model)[0]
@@ -116,8 +130,11 @@ def move_probabilities(model: Model, theta: np.ndarray) -> np.ndarray:
     return found
 
 
-class Dependence(Struct):
-    """A place is a flat (choice, cell) or, past those, a state after the last period."""
+class NonlinearParts(Struct):
+    """Ties a problem's features, transitions and discount factor to the nodes of its tape.
+
+    A *place* is a flat (choice, cell) or, past those, a state after the last period.
+    """
 
     problem: Likelihood
     # The stages of the tape, which share its values and slopes. See `StagedTape`.
@@ -127,7 +144,7 @@ class Dependence(Struct):
     forms: Forms
     after: Program
 
-    solve: Callable[[bool], bool]
+    solve: Callable[[bool], bool]  # this and the next are the problem's own, which are wrapped here
     solve_adjoint: Callable[[], float]
     theta: Vector  # all parameters, of which the last so many are `nonlinear`
     d_theta: Vector
@@ -154,20 +171,22 @@ class Dependence(Struct):
 
 
 @kernel
-def _update(own: Dependence) -> bool:
+def _update(own: NonlinearParts) -> bool:
+    """Run the tape, and set the discount factor and the transitions. Return whether they make a model."""
     problem, g, values = own.problem, own.problem.system.transitions, own.values
     run(own.before)
     run_forms(own.forms)
     run(own.after)
     if own.discount >= 0:
         problem.discount = values[own.discount]
-        if not 0.0 <= problem.discount <= 1.0 or (problem.discount == 1.0 and len(problem.relative)):
+        is_infinite = len(problem.relative) > 0
+        if not 0.0 <= problem.discount <= 1.0 or (problem.discount == 1.0 and is_infinite):
             return False
-        if len(problem.relative):
+        if is_infinite:
             set_discount(g, problem.discount)
     for i in range(len(own.chances)):
         own.chances[i] = values[own.chance_nodes[i]]
-        if not own.chances[i] >= -1e-12:
+        if not own.chances[i] >= _LEAST_PROBABILITY:
             return False
     if len(own.chances):
         set_probabilities(g, own.chances)
@@ -175,7 +194,7 @@ def _update(own: Dependence) -> bool:
 
 
 @kernel(inline=True)
-def _set_extra(own: Dependence) -> bool:
+def _set_extra(own: NonlinearParts) -> bool:
     """Set the payoffs that are coefficients times expressions. Return whether all of them are finite."""
     extra, places, poison = own.problem.extra, own.places, splat(0.0)
     for vector in range(len(places)):
@@ -186,13 +205,13 @@ def _set_extra(own: Dependence) -> bool:
             features = gather(own.values, own.nodes, vector * WIDTH)
             payoffs = fma(features, coefficient, load(extra, places[vector]))
             store(extra, places[vector], payoffs)
-            poison = fma(payoffs, 0.0, poison)
+            poison = fma(payoffs, 0.0, poison)  # stays 0 unless it meets an infinity or a NaN
     return total(poison) == 0.0
 
 
 @kernel(inline=True)
-def _pull_extra(own: Dependence) -> None:
-    """Pass the derivatives in those payoffs on to their coefficients and their nodes."""
+def _pull_back_extra(own: NonlinearParts) -> None:
+    """Pass the derivatives in the payoffs of `_set_extra` back to their coefficients and their nodes."""
     problem, adjoint, ccp = own.problem, own.problem.cells.adjoint, own.problem.ccp
     for k in range(len(own.coefficients)):
         coefficient, products = own.theta[own.coefficients[k]], splat(0.0)
@@ -211,25 +230,30 @@ def _pull_extra(own: Dependence) -> None:
 
 
 @kernel
-def solve(own: Dependence, gradient: bool) -> bool:
-    problem, theta, values, changed = own.problem, own.theta, own.values, False
+def solve(own: NonlinearParts, gradient: bool) -> bool:
+    """Solve the model at the problem's `theta`. The tape runs only if a nonlinear parameter has changed."""
+    problem, theta, values = own.problem, own.theta, own.values
+    changed = False
     for i in range(len(own.free)):
         theta[own.free[i]] = problem.theta[i]
     for i in range(own.nonlinear):
         value = theta[len(theta) - own.nonlinear + i]
-        values[i], changed = value, changed or value != values[i]
+        changed = changed or value != values[i]
+        values[i] = value
     if changed:
         own.valid = _update(own)
     return own.valid and _set_extra(own) and own.solve(gradient)
 
 
 @kernel
-def solve_adjoint(own: Dependence) -> float:
-    correction, problem, theta, d_theta = own.solve_adjoint(), own.problem, own.theta, own.d_theta
+def solve_adjoint(own: NonlinearParts) -> float:
+    """Solve the adjoint, and add the derivatives through the tape to `d_theta`. Return the correction."""
+    correction = own.solve_adjoint()
+    problem, theta, d_theta = own.problem, own.theta, own.d_theta
     slopes, later, terminal = own.slopes, own.later, problem.terminal
     adjoint, ccp, d_values = problem.cells.adjoint, problem.ccp, problem.d_values
     fill(slopes, 0.0)
-    _pull_extra(own)
+    _pull_back_extra(own)
     for e in range(len(own.sources)):
         source, y = own.sources[e], np.int64(own.targets[e])
         flow = problem.discount * (d_values[source] + ccp[source] * adjoint[own.cells[e]])
@@ -246,11 +270,12 @@ def solve_adjoint(own: Dependence) -> float:
     return correction
 
 
-def _features(
+def _feature_fields(
     problem: Likelihood, model: Model, states: Sequence[np.ndarray], staged: StagedTape
 ) -> dict[str, np.ndarray]:
-    """Return the fields of `Dependence` that say where features are expressions."""
-    nodes, size, parts, start = model.feature_nodes(), len(problem.cells.emax), [], 0
+    """Return the fields of `NonlinearParts` that say where features are expressions."""
+    nodes, size = model.feature_nodes(), len(problem.cells.emax)
+    parts, start = [], 0
     periods = nodes[0].reshape(len(states), model.n_states, model.n_choices, -1)
     for table, own in zip(periods, states, strict=True):
         cell, choice, coefficient = found = np.nonzero(table[own])
@@ -286,14 +311,20 @@ def _staged_tape(model: Model) -> StagedTape:
     return _staged[model]
 
 
-def _moves(problem: Likelihood, model: Model, states: Sequence[np.ndarray], looking: int) -> dict:
+def _transition_fields(
+    problem: Likelihood, model: Model, states: Sequence[np.ndarray], looking: int
+) -> dict[str, np.ndarray]:
+    """Return the fields of `NonlinearParts` for the transitions in the first `looking` periods."""
     assert model.nonlinear
-    moves, size, (n, choices) = model.nonlinear.moves, len(problem.cells.emax), model.shape[-2:]
+    moves, size = model.nonlinear.moves, len(problem.cells.emax)
+    n, choices = model.shape[-2:]
     places, available = problem.places.reshape(-1, n).astype(int), model.available.reshape(-1, n, choices)
     following = np.vstack([places[1:], size + np.arange(n)]) if model.horizon else places
     rows = (moves.period * choices + moves.choice) * n + moves.source
-    order, parts, start = np.argsort(rows, kind="stable"), list[Any]([np.empty((4, 0), int)]), 0
+    order = np.argsort(rows, kind="stable")
     rows = rows[order]
+    parts: list[Any] = [np.empty((4, 0), int)]
+    start = 0
     for period, own in enumerate(states[:looking]):
         cell, choice = np.nonzero(available[period, own])
         wanted = (period % len(model.period_transitions) * choices + choice) * n + own[cell]
@@ -304,9 +335,8 @@ def _moves(problem: Likelihood, model: Model, states: Sequence[np.ndarray], look
             [choice[which] * size + cell, moves.node[entry], cell, following[period, moves.target[entry]]]
         )
         start += len(own)
-    return dict(
-        zip(("sources", "move_nodes", "cells", "targets"), map(indices, np.hstack(parts)), strict=True)
-    )
+    sources, nodes, cells, targets = map(indices, np.hstack(parts))
+    return {"sources": sources, "move_nodes": nodes, "cells": cells, "targets": targets}
 
 
 def add_expressions(
@@ -318,7 +348,7 @@ def add_expressions(
     staged = _staged_tape(model)
     values = _first_values(nonlinear.tape, padded(staged.size + 1))  # with the node that stays zero
     slopes = zeros(len(values))
-    own = Dependence(
+    own = NonlinearParts(
         problem=problem,
         values=values,
         slopes=slopes,
@@ -337,10 +367,11 @@ def add_expressions(
     fields: dict[str, np.ndarray] = {}
     if nonlinear.features.size or nonlinear.terminal.size:
         problem.extra = zeros(len(problem.ccp) + len(problem.terminal))
-        fields |= _features(problem, model, states, staged)
+        fields |= _feature_fields(problem, model, states, staged)
     if len(nodes) and not problem.static:
-        looking = len(states) - (bool(model.horizon) and not len(problem.terminal))
-        fields |= _moves(problem, model, states, looking)
+        ends_without_value = model.horizon and not len(problem.terminal)
+        looking = len(states) - 1 if ends_without_value else len(states)
+        fields |= _transition_fields(problem, model, states, looking)
         fields["move_nodes"] = indices(staged.places[fields["move_nodes"]])
         fields |= {"chance_nodes": indices(staged.places[nodes]), "chances": zeros(len(nodes))}
     for name, value in fields.items():

@@ -1,8 +1,10 @@
-"""Observations as units' histories, each of a type that is hidden. See `mixing` for the kernels.
+"""Lays out units' histories as observations, where each unit is of a type that is hidden.
 
     a unit's likelihood = sum over types of share * exp(its choices + its moves + its other terms)
 
-Each of the three is a sum of log chances or log densities over the unit's rows.
+Each of the three is a sum of log probabilities or log densities over the unit's rows. A *move* here is the
+unit's change of state between two rows. This is a finite mixture over permanent types, as in Heckman and
+Singer (1984). See `mixing` for the kernels.
 """
 
 import copy
@@ -28,11 +30,12 @@ from parddc.model.model import Model
 from parddc.model.reduction import merged, reduced
 from parddc.shocks.family import Family
 
-_MOST_LINES = 2000  # so few vectors stay in the cache, even when each has a line
-_FLOOR = -1e3  # of a row's log chance: it keeps running sums exact, and still rules a type out
+_MOST_LINES = 2000  # so few vectors stay in the cache, even when each has a cache line: they take 128 kB
+_FLOOR = -1e3  # of a row's log probability: it keeps running sums exact, and still rules a type out
 
 
 def _sums(matrix: sparse.csr_array, vectors: np.ndarray, places: np.ndarray) -> Sums:
+    """Return a matrix as `Sums`, whose columns stand for the vectors at these `places` of `vectors`."""
     sums = Sums(starts=indices(matrix.indptr), factors=matrix.data, vectors=vectors)
     if len(places) <= _MOST_LINES:
         sums.sources, sums.vectors = indices(places), zeros(len(places) * WIDTH)
@@ -53,7 +56,7 @@ def _odds_places(model: Model) -> dict[str, int]:
 
 
 class _Distinct(NamedTuple):
-    """Histories that differ, and the three kinds of rows of `Mixing.table` over which they sum."""
+    """Holds the histories that differ, and the three kinds of rows of `Mixing.table` over which they sum."""
 
     matrix: sparse.csr_array  # N (its row, row of the table)
     shared: np.ndarray  # each history's row of N
@@ -83,7 +86,7 @@ class _Distinct(NamedTuple):
 
 
 class TypeHistories:
-    """The histories of units whose types are hidden, laid out for one model.
+    """Implements `Observations` for the histories of units whose types are hidden.
 
     Attributes:
         cells: (observed cell, type), places in a flat array of the model's shape.
@@ -99,8 +102,10 @@ class TypeHistories:
         self.model, self.histories, self.types, self.terms = model, histories, model.types, tuple(terms)
         self.counts, self.weights, starts = histories.counts(model), histories.weights, histories.starts
         cells = histories.cells(model)
-        _, first, rows, times = np.unique(cells[:, 0], True, True, True)
-        order = np.argsort(times, kind="stable")  # the processor foresees loops of one length
+        _, first, rows, times = np.unique(
+            cells[:, 0], return_index=True, return_inverse=True, return_counts=True
+        )
+        order = np.argsort(times, kind="stable")  # the CPU predicts the ends of loops of equal length
         first, self._rows = first[order], np.argsort(order)[rows]
         self.cells = cells[first]
         self._moves_by_unit = np.maximum(np.add.reduceat(self._moves, starts), IMPOSSIBLE)
@@ -138,13 +143,13 @@ class TypeHistories:
         """The histories, with those that give the same posterior over types counted once."""
         moves, kinds = np.unique(self._moves_by_unit, axis=0, return_inverse=True)
         units = np.arange(len(self.weights))
-        codes = [self.group, *[kinds.ravel()] * bool(moves.any())]
+        codes = [self.group, kinds.ravel()] if moves.any() else [self.group]
         parts = [sparse.csr_array((np.ones(len(units)), (units, code))) for code in codes]
         matrix = sparse.hstack([self.visits, *parts], format="csr")
         # Two sums of random words, which wrap around, tell histories apart but for a chance of 2 ** -100.
         words = np.random.default_rng(0).integers(2**63, size=(matrix.shape[1], 2))
-        marks = np.add.reduceat(words[matrix.indices] * matrix.data.astype(int)[:, None], matrix.indptr[:-1])
-        _, first, kind = np.unique(marks, axis=0, return_index=True, return_inverse=True)
+        hashes = np.add.reduceat(words[matrix.indices] * matrix.data.astype(int)[:, None], matrix.indptr[:-1])
+        _, first, kind = np.unique(hashes, axis=0, return_index=True, return_inverse=True)
         order = np.argsort(np.diff(matrix.indptr)[first], kind="stable")
         shared = np.argsort(order)[kind.ravel()]
         marks = np.column_stack([shared, *(term.unit_marks() for term in self.terms)])
@@ -169,7 +174,8 @@ class TypeHistories:
         `places` has the problem's cell for each period and state of the whole model.
         """
         model, distinct = self.model, self._distinct if histories is None else self._distinct.take(histories)
-        (n_cells, types), groups, count = distinct.cells.shape, len(distinct.design), len(distinct.weights)
+        n_cells, types = distinct.cells.shape
+        groups, count = len(distinct.design), len(distinct.weights)
         state, choice = np.divmod(distinct.cells, model.n_choices)
         # A closed choice may have no cell. Any will do, since the moves' term rules its type out.
         is_open = model.available.ravel()[distinct.cells]
@@ -180,7 +186,8 @@ class TypeHistories:
         table[first_move : first_move + distinct.moves.size] = distinct.moves.ravel()
         blocks = ((0, n_cells), (size, groups), (first_move, len(distinct.moves)))
         rows = np.concatenate([start + types * np.arange(length) for start, length in blocks])
-        (free, held), odds = free_and_held(model.parameters, fixed), _odds_places(model)
+        free, held = free_and_held(model.parameters, fixed)
+        odds = _odds_places(model)
         joint = zeros(padded(count * types) + WIDTH)
         own = Mixing(
             theta=problem.theta,
@@ -210,12 +217,13 @@ class TypeHistories:
             own.gaps, own.shared = zeros(len(joint)), indices(types * distinct.shared)
             own.sums = posteriors = zeros(padded(length * types) + WIDTH)
             own.add_gaps = [each["add_gaps"] for each in kernels]
-            own.pull_gaps = [each["pull_gaps"] for each in kernels]
+            own.pull_back_gaps = [each["pull_back_gaps"] for each in kernels]
         own.backward = _sums(distinct.matrix.T.tocsr(), posteriors, types * np.arange(length))
         own.log_likelihood = partial(mixing.log_likelihood, own)
         own.set_counts = partial(mixing.set_counts, own)
         own.add_gradient = partial(mixing.add_gradient, own)
-        problem.mixed, problem.mixing = True, own
+        problem.mixed = True
+        problem.mixing = own
 
     def likelihood(self, family: Family, components: int, prune: bool) -> Likelihood:
         problem = new_likelihood(self.model, self.counts, family, components, prune=prune)
@@ -223,10 +231,10 @@ class TypeHistories:
         return attach_terms(problem, self.terms, self.model.parameters, {})
 
     def quickest(self, family: Family, components: int, fixed: Mapping[str, float]) -> Likelihood:
+        """Return a solver for the likelihood alone, with states merged or else divided into groups."""
         smaller, counts = reduced(self.model, self.counts)
-        problem, found = new_likelihood(smaller, counts, family, components, fixed), None
-        if smaller is not self.model:
-            found = merged(self.model)
+        problem = new_likelihood(smaller, counts, family, components, fixed)
+        found = None if smaller is self.model else merged(self.model)
         self.attach(problem, problem.places[found[1]] if found else problem.places, fixed)
         if not found:
             divide_by_islands(problem, self.model, counts, family, fixed, self)
@@ -243,14 +251,14 @@ class TypeHistories:
         return total
 
     def joint_of(self, chances: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        """Return the log chance (unit, type) of being a type and having the history, from the cells' own."""
+        """Return the log probability (unit, type) of type and history, from the `chances` of `cells`."""
         joint = self.visits @ _logs(chances) + self._moves_by_unit + self._log_shares(theta)
         if self.terms:
             joint += np.add.reduceat(self._terms_by_row(theta), self.histories.starts)
         return joint
 
     def joint(self, ccp: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        """Return the same from one solution's probabilities."""
+        """Return the log probability (unit, type) of type and history, from one solution's `ccp`."""
         return self.joint_of(ccp.ravel()[self.cells], theta)
 
     def by_unit(self, ccp: np.ndarray, theta: np.ndarray) -> np.ndarray:
@@ -263,8 +271,8 @@ class TypeHistories:
         is_open = self.model.available.ravel()[self.cells][self._rows]
         return bool(self._moves[is_open].any())
 
-    def _in_turn(self, ccp: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return log chances (row, type): of the type with all before the row, and of the row's choice.
+    def _filter(self, ccp: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return log probabilities (row, type): of the type with all earlier rows, and of the row's choice.
 
         The first may be off by a constant in each row.
         """
@@ -279,8 +287,8 @@ class TypeHistories:
         return before + (self._log_shares(theta) - before[rows.starts])[rows.unit], choices
 
     def type_beliefs(self, ccp: np.ndarray, theta: np.ndarray, with_choice: bool = False) -> np.ndarray:
-        """Return the chance (row, type) of each type, given all before the row and perhaps its choice."""
-        before, choices = self._in_turn(ccp, theta)
+        """Return each type's probability (row, type), given the earlier rows and perhaps the row's choice."""
+        before, choices = self._filter(ccp, theta)
         return softmax(before + choices if with_choice else before, axis=1)
 
     def choices_by_unit(self, ccp: np.ndarray, theta: np.ndarray, with_terms: bool = False) -> np.ndarray:
@@ -291,14 +299,14 @@ class TypeHistories:
         """
         if not self.includes_moves and (with_terms or not self.terms):
             return self.by_unit(ccp, theta)
-        before, scored = self._in_turn(ccp, theta)
+        before, scored = self._filter(ccp, theta)
         if with_terms:
             scored += self._terms_by_row(theta)
         by_row = logsumexp(before + scored, axis=1) - logsumexp(before, axis=1)
         return np.add.reduceat(by_row, self.histories.starts)
 
     def predicted(self, ccp: np.ndarray, theta: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Return each row's chances given what its unit did before, averaged over the rows of a state."""
+        """Return each row's choice probabilities given its unit's past, averaged over the rows of a state."""
         rows, choices = self.histories, self.model.n_choices
         beliefs = self.type_beliefs(ccp, theta)
         places, weights = self.cells[self._rows] // choices, self.weights[rows.unit]

@@ -1,8 +1,11 @@
-"""The likelihood of a large model whose states fall into islands that no move connects.
+"""Evaluates a large likelihood by the connected components of its graph of transitions.
 
-Permanent traits of a unit make such islands, and in a static model each state is one. A group of islands is
-a small model of its own. Groups are solved and differentiated one after another in the same working memory,
-which then stays in the CPU's cache. The whole problem's cells are filled only by `fill_cells`.
+No transition leads from one connected component to another. Permanent traits of a unit make them, and in a
+static model each state is one. They are packed into *groups*, and a group is a small model of its own. Groups
+are solved and differentiated one after another in the same working memory, which then stays in the CPU's
+cache. The whole problem's cells are filled only by `fill_cells`.
+
+"Component" alone still means a term of the shocks' mixture.
 """
 
 from collections.abc import Callable, Mapping
@@ -20,32 +23,40 @@ from parddc.jit.lanes import WIDTH, padded
 from parddc.jit.structs import Matrix, Struct, Vector, zeros
 from parddc.jit.team import Parts, share
 from parddc.jit.vectors import fill
-from parddc.likelihood.compiled import new_likelihood
+from parddc.likelihood.compiled import has_infinite_horizon, new_likelihood
 from parddc.likelihood.problem import Likelihood, add_terms
 from parddc.model.cell_arrays import has_products
 from parddc.model.model import Model
 from parddc.shocks.cells import new_cells
 from parddc.shocks.family import Family
 
-LEAST_SIZE, GROUP_SIZE = 200_000, 8000  # cells times choices: of the model, and the aim for a group
-_LEAST_GROUPS = 8
+# Sizes are in cells times choices, and are rules of thumb for what fits in a CPU's cache.
+LEAST_SIZE = 200_000  # of a model that is worth dividing
+GROUP_SIZE = 8000  # the aim for a group
+_LEAST_GROUPS = 8  # a model is left whole unless it has this many times the states of its largest group
 _MOST_GROUPS = 256  # each takes about 20 ms to lay out, so a very large model gets larger groups
 
 _groups: WeakKeyDictionary[object, list[tuple[np.ndarray, Model]]] = WeakKeyDictionary()
 
 
 class _Group(Struct):
+    """Holds one group's problem, and where its results are added."""
+
     whole: Likelihood
     own: Likelihood
     sums: Vector  # of its part: the log-likelihood, then derivatives in theta and in each component
 
 
 class _Part(Struct):
+    """Holds the groups that one thread evaluates in turn."""
+
     groups: list[Callable[[int], None]]
     sums: Vector
 
 
 class _Whole(Struct):
+    """Holds the whole problem and its parts."""
+
     problem: Likelihood
     parts: Parts
     sums: Matrix  # by part
@@ -53,8 +64,11 @@ class _Whole(Struct):
 
 @kernel
 def _add_group(group: _Group, gradient: int) -> None:
+    """Evaluate one group at the whole problem's parameters, and add its results to its part's sums."""
     whole, own, cells, sums = group.whole, group.own, group.own.cells, group.sums
-    cells.m, own.terminal_scale, at = whole.cells.m, whole.terminal_scale, 1 + len(own.theta)
+    cells.m = whole.cells.m
+    own.terminal_scale = whole.terminal_scale
+    at = 1 + len(own.theta)
     for i in range(len(own.theta)):
         own.theta[i] = whole.theta[i]
     sums[0] += own.evaluate(gradient > 0)
@@ -78,6 +92,7 @@ def _sum_part(part: _Part, gradient: int) -> None:
 
 @kernel
 def _evaluate(whole: _Whole, gradient: bool) -> float:
+    """Return the log-likelihood as a sum over the groups, and if asked set its derivatives likewise."""
     problem, cells, sums = whole.problem, whole.problem.cells, whole.sums[0]
     share(problem.team, whole.parts, int(gradient))
     problem.passes += 1
@@ -97,7 +112,7 @@ def _evaluate(whole: _Whole, gradient: bool) -> float:
 
 
 class HiddenUnits(Protocol):
-    """What is needed here of `TypeHistories`, whose types mix within each group."""
+    """Is what this module needs of `TypeHistories`, whose types mix within each group."""
 
     @property
     def first_cells(self) -> np.ndarray:
@@ -113,8 +128,11 @@ class HiddenUnits(Protocol):
         """Make a problem mix over the types of these distinct histories."""
 
 
-def _islands_of(model: Model, typed: HiddenUnits | None) -> np.ndarray:
-    """Return each state's island. With hidden types, one holds all states that a unit may have been in."""
+def _connected_labels(model: Model, typed: HiddenUnits | None) -> np.ndarray:
+    """Return the number of each state's connected component.
+
+    With hidden types, a state is also linked to its twins, and to all states that the same unit was seen in.
+    """
     n = model.n_states
     links = sparse.eye_array(n, format="csr")
     if model.discount:
@@ -129,12 +147,12 @@ def _islands_of(model: Model, typed: HiddenUnits | None) -> np.ndarray:
 
 
 def _block(matrix: sparse.csr_array, states: np.ndarray, numbers: np.ndarray) -> sparse.csr_array:
-    """Return the moves among these `states`, which none leaves. `numbers` count each group's states."""
+    """Return the transitions among these `states`, which none leaves. `numbers` count within each group."""
     rows = matrix[states]
     return sparse.csr_array((rows.data, numbers[rows.indices], rows.indptr), (len(states),) * 2)
 
 
-def _within(model: Model, states: np.ndarray, numbers: np.ndarray) -> Model:
+def _group_model(model: Model, states: np.ndarray, numbers: np.ndarray) -> Model:
     """Return the model of one group."""
     if model.discount:
         transitions = [[_block(g, states, numbers) for g in period] for period in model.period_transitions]
@@ -156,17 +174,19 @@ def _within(model: Model, states: np.ndarray, numbers: np.ndarray) -> Model:
 
 
 def _groups_of(model: Model, typed: HiddenUnits | None) -> list[tuple[np.ndarray, Model]]:
-    """Return each group's states and model; none if they are too few."""
+    """Return each group's states and model, or no groups if the states do not divide evenly enough."""
     key = typed or model
     if key not in _groups:
-        islands = _islands_of(model, typed)
-        sizes = np.bincount(islands) * (model.horizon or 1) * model.n_choices
-        labels = ((np.cumsum(sizes) - sizes) // max(GROUP_SIZE, sizes.sum() // _MOST_GROUPS))[islands]
+        connected = _connected_labels(model, typed)
+        sizes = np.bincount(connected) * (model.horizon or 1) * model.n_choices
+        group_size = max(GROUP_SIZE, sizes.sum() // _MOST_GROUPS)
+        labels = ((np.cumsum(sizes) - sizes) // group_size)[connected]
         order = np.argsort(labels, kind="stable")
-        members, numbers = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1), np.empty_like(order)
+        members = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+        numbers = np.empty_like(order)
         numbers[order] = np.concatenate([np.arange(len(states)) for states in members])
-        even = max(map(len, members)) * _LEAST_GROUPS <= model.n_states
-        groups = [(states, _within(model, states, numbers)) for states in members if even]
+        is_even = max(map(len, members)) * _LEAST_GROUPS <= model.n_states
+        groups = [(states, _group_model(model, states, numbers)) for states in members if is_even]
         # A group's own theta is a copy of the whole's, so its parameters must keep their order.
         _groups[key] = groups if all(small.parameters == model.parameters for _, small in groups) else []
     return _groups[key]
@@ -194,19 +214,20 @@ def divide_by_islands(
     typed: HiddenUnits | None = None,
 ) -> None:
     """Make `evaluate` go by groups, if that pays. The arguments are those that made the problem."""
-    endless = model.horizon is None and model.discount > 0
     varies = model.transition_prior or (model.nonlinear and not model.nonlinear.only_discounts)
-    if endless or varies or has_products(model) or len(problem.values) < LEAST_SIZE:
+    if has_infinite_horizon(model) or varies or has_products(model) or len(problem.values) < LEAST_SIZE:
         return
     groups = [(states, small) for states, small in _groups_of(model, typed) if counts[..., states, :].any()]
     if not groups:
         return
-    cells, (most, shocks) = problem.cells, problem.cells.locations.shape
+    cells = problem.cells
+    most, shocks = cells.locations.shape
     size = (model.horizon or 1) * padded(max(small.n_states for _, small in groups))
     sums = zeros(problem.parts, padded(1 + len(problem.theta) + most * (2 + shocks)) + WIDTH)
     parts, solvers = [], []
     for row, numbers in zip(sums, np.array_split(range(len(groups)), len(sums)), strict=True):
-        lender, routines = new_cells(zeros(size), zeros(model.n_choices, size), family, most), []
+        routines = []
+        lender = new_cells(zeros(size), zeros(model.n_choices, size), family, most)
         lender.weights, lender.locations, lender.scales = cells.weights, cells.locations, cells.scales
         for states, small in (groups[i] for i in numbers):
             own = new_likelihood(small, counts[..., states, :], family, most, fixed, lender=lender)
@@ -216,4 +237,4 @@ def divide_by_islands(
     if typed:
         _mix_within(typed, model, solvers, fixed)
     problem.evaluate = partial(_evaluate, _Whole(problem=problem, parts=Parts(routines=parts), sums=sums))
-    problem.by_islands = True
+    problem.by_groups = True

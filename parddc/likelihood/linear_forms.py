@@ -1,4 +1,4 @@
-"""The part of a tape that is linear in the measurements' coefficients, or the exponential of such a form.
+"""Vectorises the part of a tape that is linear in the measurements' coefficients, or exponential in them.
 
 A payoff such as exp(wage.mean(state)) takes two steps of a tape for each feature in each state. As a product
 of a matrix and a vector, it costs a tenth as much. So a tape is cut into three stages: the steps that no such
@@ -24,7 +24,10 @@ _LARGEST_EXPONENT = 709.0  # beyond it a double overflows
 
 
 class Forms(Struct):
-    """Form r is f = sum over j of factors[j, r] input[j], or scales[r] exp(f). The last input is 1."""
+    """Holds the middle stage of a tape.
+
+    Form r is f = sum over j of factors[j, r] input[j], or scales[r] exp(f). The last input is 1.
+    """
 
     tape_values: Vector
     tape_slopes: Vector
@@ -61,7 +64,7 @@ def run_forms_back(forms: Forms) -> None:
 
 
 class _Form(NamedTuple):
-    """`factors` by input, with the constant last. With a `scale`, the node is scale * exp of that form."""
+    """Is a linear form or, with a `scale`, scale * exp(form). Its `factors` end with the constant."""
 
     factors: np.ndarray
     scale: float | None = None
@@ -72,16 +75,16 @@ class _Form(NamedTuple):
         return _Form(self.factors, number * self.scale)
 
 
-class _Finder:
-    """Finds which steps of a tape give forms, from the first step to the last."""
+class _FormFinder:
+    """Finds which steps of a tape give forms. A node is `dependent` if any of the coefficients enters it."""
 
-    def __init__(self, tape: Tape, coefficients: list[int], moving: np.ndarray) -> None:
-        self._tape, self._moving = tape, moving
+    def __init__(self, tape: Tape, coefficients: list[int], dependent: np.ndarray) -> None:
+        self._tape, self._dependent = tape, dependent
         self.inputs = list(coefficients)
         self._units = np.eye(len(coefficients) + _MOST_OTHER_INPUTS + 1)
         self.forms: dict[int, _Form] = {}
         for node, (operation, left, right) in enumerate(tape.steps.tolist(), tape.first_step):
-            if moving[node] and (form := self._of_step(operation, left, right)):
+            if dependent[node] and (form := self._of_step(operation, left, right)):
                 self.forms[node] = form
 
     def _constant(self, node: int) -> float | None:
@@ -89,12 +92,13 @@ class _Finder:
         return float(self._tape.constants[place]) if 0 <= place < len(self._tape.constants) else None
 
     def _of_operand(self, node: int) -> _Form | None:
+        """Return a node as a form, making an input of it if no coefficient enters it and there is room."""
         if node in self.forms:
             return self.forms[node]
         if (number := self._constant(node)) is not None:
             return _Form(number * self._units[-1])
         if node not in self.inputs:
-            if self._moving[node] or len(self.inputs) == len(self._units) - 1:
+            if self._dependent[node] or len(self.inputs) == len(self._units) - 1:
                 return None
             self.inputs.append(node)
         return _Form(self._units[self.inputs.index(node)])
@@ -104,6 +108,7 @@ class _Finder:
         return form.times(number) if form else None
 
     def _of_step(self, operation: int, left: int, right: int) -> _Form | None:
+        """Return the form that a step gives, or None if its result is not one."""
         a, b = self._constant(left), self._constant(right)
         if operation == MULTIPLY and a is not None:
             return self._scaled(right, a)
@@ -122,7 +127,7 @@ class _Finder:
 
 
 class StagedTape:
-    """A tape in three stages, of which only the `used` nodes are sure to be kept.
+    """Cuts a tape into three stages. Of the forms, it keeps those that are `used` or that later steps need.
 
     Nodes are numbered anew: the parameters and constants, the results of the steps `before`, the forms, and
     the results of the steps `after`. `places` has the new number of each old node that is kept.
@@ -130,19 +135,20 @@ class StagedTape:
 
     def __init__(self, tape: Tape, coefficients: Collection[str], used: np.ndarray) -> None:
         names = [parameter.name for parameter in tape.parameters]
-        moving = tape.depends_on_any_but(set(names) - set(coefficients))
-        finder = _Finder(tape, [names.index(name) for name in coefficients], moving)
-        forms, results = finder.forms, np.arange(tape.first_step, len(moving))
-        before = results[~moving[results]]
-        after = results[moving[results] & ~np.isin(results, list(forms))]
-        needed = [node for node in np.union1d(used, tape.steps[after - tape.first_step, 1:]) if node in forms]
+        dependent = tape.depends_on_any_but(set(names) - set(coefficients))
+        finder = _FormFinder(tape, [names.index(name) for name in coefficients], dependent)
+        forms, results = finder.forms, np.arange(tape.first_step, len(dependent))
+        before = results[~dependent[results]]
+        after = results[dependent[results] & ~np.isin(results, list(forms))]
+        operands = tape.steps[after - tape.first_step, 1:]
+        needed = [node for node in np.union1d(used, operands) if node in forms]
         linear = [node for node in needed if forms[node].scale is None]
         exponential = [node for node in needed if forms[node].scale is not None]
 
         self.first_form, self._first_exponential = tape.first_step + len(before), padded(len(linear))
         self._count = self._first_exponential + padded(len(exponential))
         self.size = self.first_form + self._count + len(after)
-        self.places = np.arange(len(moving))
+        self.places = np.arange(len(dependent))
         self.places[before] = tape.first_step + np.arange(len(before))
         self.places[linear] = self.first_form + np.arange(len(linear))
         self.places[exponential] = self.first_form + self._first_exponential + np.arange(len(exponential))
@@ -154,7 +160,8 @@ class StagedTape:
         columns = [*range(len(finder.inputs)), -1]
         for node in needed:
             row = self.places[node] - self.first_form
-            self._factors[:, row], self._scales[row] = forms[node].factors[columns], forms[node].scale or 0.0
+            self._factors[:, row] = forms[node].factors[columns]
+            self._scales[row] = forms[node].scale or 0.0
 
     def _renumbered(self, steps: np.ndarray) -> np.ndarray:
         return np.column_stack([steps[:, 0], self.places[steps[:, 1:]]])

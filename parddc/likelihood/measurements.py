@@ -1,4 +1,4 @@
-"""A measurement's term of the likelihood: a normal density for each observed value.
+"""Implements a measurement's term of the likelihood: a normal density for each observed value.
 
 With the coefficients b, a value's residual is a v, where a = (its features, the value) and v = (b, -1).
 So a sum of squared residuals is v' (sum of a' a) v, and no likelihood passes over the values themselves.
@@ -20,11 +20,13 @@ from parddc.likelihood.problem import Likelihood
 from parddc.model.measurements import MeasurementArrays
 from parddc.model.model import Model
 
-_LOG_ROOT_TAU = math.log(math.tau) / 2
+_LOG_ROOT_TWO_PI = math.log(math.tau) / 2
+_LEAST_SINGULAR_VALUE = 1e-10  # of the largest, in least squares: below it, features count as collinear
+_LEAST_SD = 1e-8  # of the values' size, in a rough estimate
 
 
 class _Parameters(Struct):
-    """A measurement's own copy of its parameters."""
+    """Holds a measurement's own copy of its parameters, and the derivatives in them."""
 
     theta: Vector  # the solver's
     d_theta: Vector
@@ -46,11 +48,14 @@ def _read(own: _Parameters) -> float:
 
 @kernel(inline=True)
 def _add_slopes(own: _Parameters) -> None:
+    """Add the derivatives in the free parameters to the solver's `d_theta`."""
     for i in range(len(own.slots)):
         own.d_theta[own.slots[i]] += own.slopes[own.places[i]]
 
 
 class _FirstType(Struct):
+    """Holds the sufficient statistics of all values, as if every unit were of the first type."""
+
     parameters: _Parameters
     count: float  # n, the sum of the weights
     factor: Matrix  # R, which is triangular, with R' R the weighted sum of a' a
@@ -74,11 +79,11 @@ def _first_type(term: _FirstType, gradient: bool) -> float:
     if gradient:
         own.slopes[factor.shape[1]] = (squares - term.count) / sd
         _add_slopes(own)
-    return -term.count * (math.log(sd) + _LOG_ROOT_TAU) - 0.5 * squares
+    return -term.count * (math.log(sd) + _LOG_ROOT_TWO_PI) - 0.5 * squares
 
 
 class _Gaps(Struct):
-    """The entries (j, k) of a history's sum of a' a that depend on the type, less the first type's."""
+    """Holds each history's sums of a_j a_k that depend on the type, less the first type's."""
 
     parameters: _Parameters
     mixing: Mixing
@@ -96,7 +101,7 @@ def _add_gaps(term: _Gaps) -> None:
 
 
 @kernel
-def _pull_gaps(term: _Gaps) -> None:
+def _pull_back_gaps(term: _Gaps) -> None:
     """Add the derivatives of the gaps, each weighted by its history's posterior over types."""
     own = term.parameters
     sd, v = _read(own), own.values
@@ -110,11 +115,12 @@ def _pull_gaps(term: _Gaps) -> None:
 
 
 def _triangular(rows: np.ndarray) -> np.ndarray:
+    """Return the triangular R of a QR factorisation, for which R' R = rows' rows."""
     return np.ascontiguousarray(np.linalg.qr(rows, mode="r"))
 
 
 class MeasurementTerm:
-    """The `Term` of one measurement. Its `columns` are the mean's coefficients and then the sd.
+    """Implements `Term` for one measurement. Its `columns` are the mean's coefficients and then the sd.
 
     Attributes:
         measured: the data of all measurements.
@@ -166,7 +172,8 @@ class MeasurementTerm:
     def centre(self) -> np.ndarray:
         """The least squares estimates, with each value divided evenly among the types."""
         features, values = self._even_factor[:, :-1], self._even_factor[:, -1]
-        coefficients = np.linalg.lstsq(features / self._sizes, values, rcond=1e-10)[0] / self._sizes
+        scaled = np.linalg.lstsq(features / self._sizes, values, rcond=_LEAST_SINGULAR_VALUE)[0]
+        coefficients = scaled / self._sizes
         sd = np.linalg.norm(values - features @ coefficients) / math.sqrt(self.weight.sum())
         return np.append(coefficients, sd)
 
@@ -176,7 +183,7 @@ class MeasurementTerm:
 
     @property
     def spread(self) -> np.ndarray:
-        sd = max(self.centre[-1], 1e-8 * self.size) or 1.0  # a known sd allows a perfect fit
+        sd = max(self.centre[-1], _LEAST_SD * self.size) or 1.0  # a known sd allows a perfect fit
         return sd / np.append(self._sizes, 1.0)
 
     def means(self, theta: np.ndarray) -> np.ndarray:
@@ -190,7 +197,7 @@ class MeasurementTerm:
 
     def log_densities(self, theta: np.ndarray) -> np.ndarray:
         residuals, sd = self._standardised(theta)
-        return -0.5 * residuals**2 - np.log(sd) - _LOG_ROOT_TAU
+        return -0.5 * residuals**2 - np.log(sd) - _LOG_ROOT_TWO_PI
 
     def scores(self, theta: np.ndarray) -> np.ndarray:
         residuals, sd = self._standardised(theta)
@@ -207,7 +214,7 @@ class MeasurementTerm:
     def total(self, thetas: np.ndarray) -> np.ndarray:
         factor, sds = self._factors[0], thetas[:, self.columns[-1]]
         residuals = (factor[:, -1] - thetas[:, self.columns[:-1]] @ factor[:, :-1].T) / sds[:, None]
-        return -0.5 * (residuals**2).sum(axis=1) - self.weight.sum() * (np.log(sds) + _LOG_ROOT_TAU)
+        return -0.5 * (residuals**2).sum(axis=1) - self.weight.sum() * (np.log(sds) + _LOG_ROOT_TWO_PI)
 
     @cached_property
     def _gap_sums(self) -> tuple[np.ndarray, np.ndarray]:
@@ -230,6 +237,7 @@ class MeasurementTerm:
         return sums.reshape(len(sums), sums[0].size)
 
     def _parameters(self, solver: Likelihood | Mixing, free: Sequence[str], held: np.ndarray) -> _Parameters:
+        """Return this term's copy of its parameters, which reads the `free` ones from the solver's theta."""
         places = np.r_[np.arange(len(self.columns) - 1), len(self.columns)]  # v's last entry lies between
         values = np.full(len(self.columns) + 1, -1.0)
         values[places] = held[self.columns]
@@ -250,6 +258,7 @@ class MeasurementTerm:
     def gap_kernels(
         self, mixing: Mixing, units: np.ndarray, free: Sequence[str], held: np.ndarray
     ) -> dict[str, partial]:
+        """Return the routines that add and differentiate the gaps, or none if no type's mean differs."""
         (left, right), by_unit = self._gap_sums
         if not len(left):
             return {}
@@ -258,7 +267,7 @@ class MeasurementTerm:
         sums[:, :length] = by_unit[units].reshape(length, -1).T
         parameters = self._parameters(mixing, free, held)
         own = _Gaps(parameters=parameters, mixing=mixing, left=indices(left), right=indices(right), sums=sums)
-        return {"add_gaps": partial(_add_gaps, own), "pull_gaps": partial(_pull_gaps, own)}
+        return {"add_gaps": partial(_add_gaps, own), "pull_back_gaps": partial(_pull_back_gaps, own)}
 
 
 def measurement_terms(model: Model, measured: Measured) -> list[MeasurementTerm]:

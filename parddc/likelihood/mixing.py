@@ -1,4 +1,4 @@
-"""The mixture over hidden types of each history's sum of terms, and its derivatives.
+"""Mixes each history's sum of terms over the hidden types, and differentiates the result.
 
     log L = sum over histories h of w_h log sum over types s of exp(l(h, s))
     l(h, s) = sum over rows r of N(h, r) table(r, s) + gaps(h, s)
@@ -27,10 +27,12 @@ from parddc.jit.vectors import fill
 from parddc.likelihood.counts import LEAST_PROBABILITY
 
 IMPOSSIBLE = -1e200  # stands for the log of zero, and stays finite in a sum
+_LEAST_POSSIBLE = 1e-100 * IMPOSSIBLE  # a sum below this has such a term, with any weight above 1e-100
+_LEAST_ARGUMENT = 1e-300  # of a log, so that the lanes that are then discarded stay finite
 
 
 class Sums(Struct):
-    """A sparse matrix by rows, whose columns are the places of vectors."""
+    """Holds a sparse matrix by rows. Each of its columns stands for a vector over the types."""
 
     starts: Indices
     places: Indices
@@ -40,7 +42,7 @@ class Sums(Struct):
 
 
 class Mixing(Struct):
-    """The distinct histories of some units, laid out for one solver."""
+    """Holds the distinct histories of some units, laid out for one solver."""
 
     # The solver's own vectors
     theta: Vector
@@ -70,7 +72,7 @@ class Mixing(Struct):
     shared: Indices  # with gaps, the place in `sums` of each history's row of N
     sums: Vector  # (row of N, type): its sum over the table, and then the posteriors of its histories
     add_gaps: list[Callable[[], None]]  # each adds one term's part of them
-    pull_gaps: list[Callable[[], None]]  # each adds to `d_theta`, from the posteriors in `joint`
+    pull_back_gaps: list[Callable[[], None]]  # each adds to `d_theta`, from the posteriors in `joint`
 
     # This module's kernels, which only a model with types compiles
     log_likelihood: Callable[[], float]
@@ -86,6 +88,7 @@ def _add_entry(sums: Sums, entry: int, so_far: Lanes) -> Lanes:
 
 @kernel(inline=True)
 def _sum(sums: Sums, row: int) -> Lanes:
+    """Return one row's weighted sum of vectors, in two running sums so that the additions overlap."""
     first, last = np.int64(sums.starts[row]), np.int64(sums.starts[row + 1])
     even = odd = splat(0.0)
     for i in range(first, last - 1, 2):
@@ -97,17 +100,20 @@ def _sum(sums: Sums, row: int) -> Lanes:
 
 @kernel(inline=True)
 def _align(sums: Sums, vectors: Vector) -> None:
+    """Copy the vectors to a cache line each, if `sums` keeps such copies."""
     for i in range(len(sums.sources)):
         store(sums.vectors, i * WIDTH, load(vectors, sums.sources[i]))
 
 
 @kernel(inline=True)
 def _fill_table(mixing: Mixing) -> None:
-    table, design, odds, real = mixing.table, mixing.design, mixing.odds, load(mixing.lanes, 0) > 0.0
+    """Set the table's rows of cells to log p, and its rows of shares to log softmax(design odds)."""
+    table, design, odds = mixing.table, mixing.design, mixing.odds
+    real = load(mixing.lanes, 0) > 0.0
     ccp, cells = mixing.ccp, mixing.cells
     for i in range(0, len(cells), WIDTH):
         p = gather(ccp, cells, i)
-        store(table, i, where(p < LEAST_PROBABILITY, IMPOSSIBLE, log(at_least(p, 1e-300))))
+        store(table, i, where(p < LEAST_PROBABILITY, IMPOSSIBLE, log(at_least(p, _LEAST_ARGUMENT))))
     for i in range(len(mixing.in_theta)):
         odds[mixing.in_odds[i]] = mixing.theta[mixing.in_theta[i]]
     for group in range(len(design)):
@@ -128,7 +134,9 @@ def log_likelihood(mixing: Mixing) -> float:
     for i in range(len(mixing.add_gaps)):
         mixing.add_gaps[i]()
     joint, totals, weights, types = mixing.joint, mixing.totals, mixing.weights, mixing.types
-    real, histories, loglik = load(mixing.lanes, 0) > 0.0, len(mixing.forward.starts) - 1, 0.0
+    real = load(mixing.lanes, 0) > 0.0
+    histories = len(mixing.forward.starts) - 1
+    loglik = 0.0
     _align(mixing.forward, mixing.table)
     if len(gaps):
         for row in range(histories):
@@ -143,7 +151,7 @@ def log_likelihood(mixing: Mixing) -> float:
         top = largest(logs)
         store(joint, h * types, where(real, logs - top, 0.0))
         loglik += weights[h] * top
-    if not loglik > 1e-100 * IMPOSSIBLE:
+    if not loglik > _LEAST_POSSIBLE:
         return -math.inf
     for i in range(0, histories * types, WIDTH):
         store(joint, i, exp(load(joint, i)))
@@ -162,9 +170,11 @@ def log_likelihood(mixing: Mixing) -> float:
 def set_counts(mixing: Mixing) -> None:
     """Give the cells their counts under the posterior over types, and set `d_odds`."""
     joint, masses, types, design = mixing.joint, mixing.masses, mixing.types, mixing.design
-    cells, found, d_odds, real = mixing.cells, mixing.counts, mixing.d_odds, load(mixing.lanes, 0) > 0.0
+    cells, counts, d_odds = mixing.cells, mixing.counts, mixing.d_odds
     sums, shared = mixing.sums, mixing.shared
-    for h in range(len(shared) or len(mixing.forward.starts) - 1):
+    real = load(mixing.lanes, 0) > 0.0
+    histories = len(shared) if len(shared) else len(mixing.forward.starts) - 1
+    for h in range(histories):
         factor = mixing.weights[h] / mixing.totals[h]
         for s in range(types):
             joint[np.uint32(h * types + s)] *= factor
@@ -176,9 +186,9 @@ def set_counts(mixing: Mixing) -> None:
     for row in range(mixing.n_cells):
         store(masses, row * types, _sum(mixing.backward, row))
     for i in range(mixing.n_cells * types):
-        found[cells[i]] = 0.0
+        counts[cells[i]] = 0.0
     for i in range(mixing.n_cells * types):
-        found[cells[i]] += masses[i]
+        counts[cells[i]] += masses[i]
 
     for i in range(0, len(d_odds), WIDTH):
         store(d_odds, i, 0.0)
@@ -195,5 +205,5 @@ def add_gradient(mixing: Mixing) -> None:
     """Add the derivatives through the shares and the gaps to `d_theta`, once the solver has set it."""
     for i in range(len(mixing.in_theta)):
         mixing.d_theta[mixing.in_theta[i]] += mixing.d_odds[mixing.in_odds[i]]
-    for i in range(len(mixing.pull_gaps)):
-        mixing.pull_gaps[i]()
+    for i in range(len(mixing.pull_back_gaps)):
+        mixing.pull_back_gaps[i]()

@@ -1,7 +1,8 @@
-"""The infinite horizon: Newton-Kantorovich steps on h + g = T(h), and the adjoint.
+"""Solves an infinite horizon by Newton-Kantorovich steps, as in Rust (1987), and then its adjoint.
 
-A step solves M step = T(h) - h. This is policy iteration, so it converges from any start, and quadratically
-near the end. The step, not the residual, decides when to stop, because M can magnify the residual.
+The equation is h + g = T(h), with T the Bellman operator, and h, g and M as in `parddc.linear.system`. A step
+solves M step = T(h) - h. This is policy iteration, so it converges from any start, and quadratically near the
+end. The step, not the residual, decides when to stop, because M can magnify the residual.
 """
 
 import math
@@ -12,12 +13,14 @@ from parddc.jit.vectors import add, assign, dot, fill, peak
 from parddc.likelihood.problem import Likelihood, last_step
 
 _ROUNDING = 1e-14  # a residual this small, beside the largest term in it, is noise
-_STEP_ACCURACY, _ADJOINT_ACCURACY = 1e-4, 1e-10  # of iterative solvers
+_STEP_ACCURACY = 1e-4  # of an iterative solver. The next step mends what it leaves.
+_ADJOINT_ACCURACY = 1e-10  # the same for the adjoint, which nothing mends
+_SMALL_STEP = 0.01  # of the narrowest scale: it hardly changes the choice probabilities, and so M
 
 
 @kernel(inline=True)
 def _shock_sizes(problem: Likelihood) -> tuple[float, float]:
-    """The narrowest scale, and a bound on the mixture's part in Emax."""
+    """Return the narrowest component's scale, and a bound on the mixture's part in Emax."""
     cells = problem.cells
     narrowest, size = (math.inf, 0.0) if cells.m else (1.0, 1.0)
     for k in range(cells.m):
@@ -30,7 +33,10 @@ def _shock_sizes(problem: Likelihood) -> tuple[float, float]:
 
 @kernel
 def solve(problem: Likelihood, gradient: bool) -> bool:
-    """Solve from the warm start. The cells end one `step` short of `relative`, a step within tolerance."""
+    """Solve from the warm start in `relative`, and return whether that converged.
+
+    The cells end one `step` short of `relative`, a step that is within tolerance.
+    """
     system, emax, h, step = problem.system, problem.cells.emax, problem.relative, problem.step
     reference, width = system.reference, len(h)
     narrowest, size = _shock_sizes(problem)
@@ -51,9 +57,9 @@ def solve(problem: Likelihood, gradient: bool) -> bool:
         residual = peak(step)
         if not residual < math.inf:
             break
-        noise = residual <= _ROUNDING * (size + peak(emax) + peak(problem.values[:width]))
+        is_noise = residual <= _ROUNDING * (size + peak(emax) + peak(problem.values[:width]))
         # After a small step, the last factors are fit to measure the next, but not for the adjoint.
-        if gradient or not (residual <= tolerance and previous <= 0.01 * narrowest):
+        if gradient or not (residual <= tolerance and previous <= _SMALL_STEP * narrowest):
             system.factor(problem.ccp)
         if not system.solve(step, False, _STEP_ACCURACY):
             break
@@ -64,7 +70,7 @@ def solve(problem: Likelihood, gradient: bool) -> bool:
             break
         add(h, 1.0, step)
         problem.rough = not gradient and tolerance < previous <= narrowest * problem.rough_tolerance
-        if previous <= tolerance or noise or problem.rough:
+        if previous <= tolerance or is_noise or problem.rough:
             return True
     fill(h, 0.0)
     return False

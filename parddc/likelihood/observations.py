@@ -1,4 +1,4 @@
-"""What a likelihood is of: pooled counts, or the histories of units whose types are hidden."""
+"""Lays out the data of a likelihood: pooled counts, or the histories of units whose types are hidden."""
 
 from collections.abc import Mapping, Sequence
 from functools import singledispatch
@@ -22,7 +22,7 @@ from parddc.shocks.family import Family
 
 
 class Observations(Protocol):
-    """Data, laid out for one model."""
+    """Is a sample laid out for one model, from which the compiled likelihood can be built."""
 
     model: Model
     pooled: bool  # whether the choices' log-likelihood is the sum of `counts` times log probabilities
@@ -35,7 +35,7 @@ class Observations(Protocol):
 
     @property
     def frequencies(self) -> np.ndarray:
-        """In the model's shape: the choices as the data show them."""
+        """The choices as the data show them, in the model's shape."""
 
     @property
     def fingerprint(self) -> dict[str, np.ndarray]:
@@ -45,13 +45,13 @@ class Observations(Protocol):
         """Return the same data for a model that differs only in how all types move."""
 
     def likelihood(self, family: Family, components: int, prune: bool) -> Likelihood:
-        """A solver for all parameters, whose cells hold each solution. See `new_likelihood`."""
+        """Return a solver for all parameters, whose cells hold each solution. See `new_likelihood`."""
 
     def quickest(self, family: Family, components: int, fixed: Mapping[str, float]) -> Likelihood:
-        """One for the likelihood alone, which may solve a smaller model."""
+        """Return a solver for the likelihood alone, which may solve a smaller model that has the same."""
 
     def predicted(self, ccp: np.ndarray, theta: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """What one solution expects of `frequencies`, as shares (state, choice), in these flat `states`."""
+        """Return what one solution expects of `frequencies` in these flat `states`, as shares by choice."""
 
 
 @singledispatch
@@ -66,7 +66,7 @@ def pooled_likelihood(
 def quickest_pooled_likelihood(
     model: Model, counts: np.ndarray, family: Family, components: int, fixed: Mapping[str, float]
 ) -> Likelihood:
-    """Return one for the likelihood alone, which may solve a smaller model."""
+    """Return a solver for the likelihood alone, with states merged and the model divided where that pays."""
     model, counts = reduced(model, counts)
     problem = new_likelihood(model, counts, family, components, fixed)
     divide_by_islands(problem, model, counts, family, fixed)
@@ -80,7 +80,7 @@ def first_estimate(model: Model, counts: np.ndarray) -> np.ndarray | None:
 
 
 class PooledCounts:
-    """How often each choice was made in each state. They are not checked here."""
+    """Implements `Observations` for the counts of each choice in each state. It does not check them."""
 
     pooled = True
     typed = None
@@ -126,6 +126,7 @@ def _already_laid_out(given: PooledCounts | TypeHistories, model: Model) -> Obse
 
 @laid_out.register
 def _of_histories(given: Histories, model: Model, measured: Measured | None = None) -> Observations:
+    """Lay out histories, or return their layout if one is still in use."""
     key = id(model), id(given), id(measured)
     if (found := _in_use.get(key)) is None:
         found = _in_use[key] = TypeHistories(
@@ -136,7 +137,7 @@ def _of_histories(given: Histories, model: Model, measured: Measured | None = No
 
 @laid_out.register
 def _with_measurements(given: WithMeasurements, model: Model) -> Observations:
-    """A model without measurements leaves them out."""
+    """Lay out choices with their measurements. A model that has none leaves them out."""
     check_measured(model, given.measured)
     if not model.measurements:
         return laid_out(given.choices, model)

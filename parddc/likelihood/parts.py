@@ -1,4 +1,4 @@
-"""The sums over cells of a large model, in parts that a team of threads can share.
+"""Divides a large model's sums over cells into parts, which a team of threads can share.
 
 A part is a `Cells` with the arrays of the whole, but with its own vectors and its own derivatives in the
 mixture. The number of parts follows from the model's size alone, so rounding does not depend on the threads.
@@ -19,14 +19,19 @@ from parddc.shocks.cells import Cells
 from parddc.shocks.family import Family
 
 _SIZES = (20_000, 500_000, 4_000_000)  # cells times choices, at which the parts double
+
+# What a part is asked to sum
 _LOGLIK, _DERIVATIVES, _ADJOINT_TERMS = range(3)
 
 
 def number_of_parts(cells: int, choices: int) -> int:
+    """Return 1, 2, 4 or 8, by the model's size alone."""
     return 2 ** int(np.searchsorted(_SIZES, cells * choices))
 
 
 class _Part(Struct):
+    """Holds one part's cells and its sums."""
+
     whole: Cells
     cells: Cells
     sums: Vector  # the log-likelihood, and then what the derivatives of `cells` are views of
@@ -35,6 +40,8 @@ class _Part(Struct):
 
 
 class _Whole(Struct):
+    """Holds the problem and its parts."""
+
     problem: Likelihood
     parts: Parts
     sums: Matrix  # by part
@@ -42,6 +49,7 @@ class _Whole(Struct):
 
 @kernel
 def _sum_part(part: _Part, what: int) -> None:
+    """Set one part's sums to `what` is asked: its log-likelihood, or its derivatives in the mixture."""
     part.cells.m = part.whole.m
     for i in range(len(part.sums)):
         part.sums[i] = 0.0
@@ -55,6 +63,7 @@ def _sum_part(part: _Part, what: int) -> None:
 
 @kernel
 def _log_likelihood(whole: _Whole) -> float:
+    """Return the sum of the parts' log-likelihoods, in an order that does not depend on the threads."""
     share(whole.problem.team, whole.parts, _LOGLIK)
     loglik = 0.0
     for part in range(len(whole.sums)):
@@ -64,6 +73,7 @@ def _log_likelihood(whole: _Whole) -> float:
 
 @kernel
 def _add_derivatives(whole: _Whole, what: int) -> None:
+    """Sum the parts' derivatives in the mixture, in order. The adjoint's terms add to what is there."""
     share(whole.problem.team, whole.parts, what)
     cells, sums = whole.problem.cells, whole.sums
     most, shocks = cells.d_locations.shape
@@ -98,13 +108,14 @@ def divide_sums(problem: Likelihood, family: Family, stretches: Sequence[np.ndar
     for row, own, observed in zip(sums, stretches, np.array_split(cells.observed, len(sums)), strict=True):
         part = _Part(whole=cells, cells=Cells(**arrays), sums=row[:-WIDTH])
         _, part.cells.d_weights, part.cells.d_scales, rest = np.split(row, [1, 1 + most, 1 + 2 * most])
-        part.cells.d_locations, part.cells.observed = rest[: most * shocks].reshape(most, shocks), observed
+        part.cells.d_locations = rest[: most * shocks].reshape(most, shocks)
+        part.cells.observed = observed
         part.cells.vectors = indices(np.concatenate([np.arange(start, stop, WIDTH) for start, stop in own]))
         for name in ("differentiate", "add_adjoint_terms"):
             if routine := getattr(family, name):
                 setattr(part, name, partial(routine, part.cells))
         routines.append(partial(_sum_part, part))
     whole = _Whole(problem=problem, parts=Parts(routines=routines), sums=sums)
-    problem.log_likelihood, problem.differentiate, problem.add_adjoint_terms = (
-        partial(routine, whole) for routine in (_log_likelihood, _differentiate, _add_adjoint_terms)
-    )
+    problem.log_likelihood = partial(_log_likelihood, whole)
+    problem.differentiate = partial(_differentiate, whole)
+    problem.add_adjoint_terms = partial(_add_adjoint_terms, whole)

@@ -1,4 +1,4 @@
-"""The payoffs of backward induction, which are linear in the parameters, and the transpose of that map.
+"""Computes the payoffs u = Z theta for backward induction, and the transpose of that map.
 
 A strip is one choice in the cells of one period. It has a term for each feature that is not zero all along
 it. A feature that is constant there is one number, and equal stretches of features are stored once.
@@ -14,6 +14,8 @@ from parddc.jit.structs import Indices, Struct, Vector, indices, zeros
 
 
 class Payoffs(Struct):
+    """Holds the features Z, as each strip's list of terms."""
+
     coefficients: Vector  # the free parameters, then 1 for the part of payoffs that is fixed
     starts: Indices  # two a strip: where its constant terms begin, and its varying ones
     parameters: Indices  # of each term
@@ -24,7 +26,7 @@ class Payoffs(Struct):
 
 @kernel(inline=True)
 def constant_part(payoffs: Payoffs, strip: int) -> float:
-    """The part of a strip's payoffs that all its cells share."""
+    """Return the part of a strip's payoffs that all its cells share."""
     level = 0.0
     for term in range(payoffs.starts[2 * strip], payoffs.starts[2 * strip + 1]):
         level += payoffs.coefficients[payoffs.parameters[term]] * payoffs.constants[term]
@@ -43,7 +45,7 @@ def add_varying_part(payoffs: Payoffs, strip: int, skipped: int, values: Vector)
 
 @kernel(inline=True)
 def pull_back(payoffs: Payoffs, strip: int, skipped: int, flows: Vector, d_coefficients: Vector) -> None:
-    """Add to `d_coefficients`, given the derivatives in the payoffs of such cells."""
+    """Add Z' flows to `d_coefficients`, for a strip's cells after the `skipped`."""
     starts, parameters, features = payoffs.starts, payoffs.parameters, payoffs.features
     mass = splat(0.0)
     for x in range(0, len(flows), WIDTH):
@@ -58,7 +60,7 @@ def pull_back(payoffs: Payoffs, strip: int, skipped: int, flows: Vector, d_coeff
 
 
 def new_payoffs(strips: Iterable[np.ndarray], free: int) -> Payoffs:
-    """From each strip's (coefficient, cell) features, whose last row is the fixed part."""
+    """Return the payoffs of these strips of features (coefficient, cell), whose last rows are fixed parts."""
     starts, parameters, constants, offsets = [0], [], [], []
     stored: dict[bytes, int] = {}
     size = 0
@@ -72,8 +74,11 @@ def new_payoffs(strips: Iterable[np.ndarray], free: int) -> Payoffs:
         for i in np.flatnonzero(varies):
             parameters.append(i)
             constants.append(0.0)
-            offsets.append(stored.setdefault(strip[i].tobytes(), size))
-            size += strip.shape[1] * (offsets[-1] == size)
+            stretch = strip[i].tobytes()
+            if stretch not in stored:
+                stored[stretch] = size
+                size += strip.shape[1]
+            offsets.append(stored[stretch])
         starts.append(len(parameters))
     payoffs = Payoffs(
         coefficients=zeros(free + 1),

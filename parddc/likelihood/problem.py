@@ -1,4 +1,4 @@
-"""The log-likelihood and its gradient, for either horizon and any family of shocks.
+"""Evaluates the log-likelihood and its gradient, for either horizon and any family of shocks.
 
 Set `theta` and the mixture in `cells`, then call `evaluate`. The gradient takes one adjoint solve, whatever
 the number of parameters.
@@ -21,13 +21,13 @@ from parddc.shocks.cells import Cells
 
 
 class Likelihood(Struct):
-    """One model's solver, with its working memory. Vectors over (choice, cell) are flat."""
+    """Holds one model's solver and its working memory. Vectors over (choice, cell) are flat."""
 
     cells: Cells
     system: System
     team: Team  # it shares the work on a large model that is static or has a finite horizon
     parts: int  # into which that work is divided
-    by_islands: bool  # whether `evaluate` leaves the cells as they were. See `islands`.
+    by_groups: bool  # whether `evaluate` goes by groups of connected components, and leaves the cells alone
     static: bool  # whether no choice depends on what follows
 
     places: Indices  # the cell of each (period, state), or the number of cells if it was dropped
@@ -77,13 +77,13 @@ class Likelihood(Struct):
 @kernel
 def fill_cells(problem: Likelihood) -> None:
     """After `evaluate`, see that the cells hold its choice values and probabilities."""
-    if problem.by_islands:
+    if problem.by_groups:
         problem.solve(False)
 
 
 @kernel(inline=True)
 def last_step(problem: Likelihood) -> float:
-    """The part of `step` in the log-likelihood, to first order. It leaves beta G' d_values in the adjoint."""
+    """Return what `step` adds to the log-likelihood, to first order. Leave beta G' d_values in `adjoint`."""
     fill(problem.cells.adjoint, 0.0)
     problem.system.transitions.spread(0, problem.d_values, problem.cells.adjoint)
     return dot(problem.cells.adjoint, problem.step)

@@ -1,4 +1,4 @@
-"""Random columns of a matrix of probabilities."""
+"""Draws random columns from the rows of a matrix of probabilities, by inverting their distribution."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The measurements of a simulated panel."""
+"""Draws the measurements of a simulated panel."""
 
 from collections.abc import Mapping
 

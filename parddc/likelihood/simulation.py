@@ -1,4 +1,4 @@
-"""Panels drawn from a solved model."""
+"""Draws panels from a solved model."""
 
 from collections.abc import Callable, Mapping
 from functools import singledispatch
@@ -31,8 +31,8 @@ from parddc.support.checks import at, is_whole, whole_number
 Columns = dict[str, np.ndarray]
 
 
-def _mover(matrices: Matrices) -> Callable[[np.ndarray, np.random.Generator], np.ndarray]:
-    """Return what draws the next states of some rows, which are by choice and state."""
+def _next_state_sampler(matrices: Matrices) -> Callable[[np.ndarray, np.random.Generator], np.ndarray]:
+    """Return a function that draws the next states of some rows, which are by choice and state."""
     if not isinstance(matrices[0], RedrawnMatrix):
         return RowSampler(sparse.vstack(matrices))
     lasting, fresh = RowSampler(RedrawnMatrix.stacked(matrices).left), RowSampler(matrices[0].right)
@@ -49,7 +49,7 @@ def _paths(
     laws, move = solver_transitions(model), None
     for period in spells.periods:
         if move is None or len(laws) > 1:
-            move = _mover(laws[period % len(laws)])
+            move = _next_state_sampler(laws[period % len(laws)])
         active, rows = spells.under_way(period)
         states[rows] = state = current[active]
         choices[rows] = choice = choose(state + (period * model.n_states if model.horizon else 0), generator)
@@ -66,13 +66,12 @@ def simulated_columns(
     `first` has each spell's first state or, with continuous variables, each variable's first values.
     """
     if grids_of(model.states):
-        (choices, variables), numbers = exact_paths(solution, first, spells, generator), {}
+        choices, variables = exact_paths(solution, first, spells, generator)
+        numbers = {}
     else:
         choices, states = _paths(solution, first, spells, generator)
-        variables, numbers = (
-            {name: values[states] for name, values in model.states.items()},
-            {"state": states},
-        )
+        variables = {name: values[states] for name, values in model.states.items()}
+        numbers = {"state": states}
     names = {CHOICE_NAMES: np.array(model.choices)[choices]} if has_numerals(model.choices) else {}
     return {**numbers, "choice": choices, **names, **variables}
 
@@ -80,7 +79,7 @@ def simulated_columns(
 def _with_types(
     model: Model, theta: np.ndarray, places: Places, first: np.ndarray, generator: np.random.Generator
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The states and values of units that begin in these places, with a type drawn where they name none."""
+    """Return the states and values of units that begin in these places, drawing types that are not named."""
     types = model.types
     assert types
     states = places.state[np.unique(places.place, return_index=True)[1]]
@@ -121,7 +120,7 @@ def _like_sample(
     columns = {name: values[layout.shown] for name, values in columns.items()}
     periods = layout.labels.get("period", np.zeros(len(layout.shown), int))
     columns |= simulated_values(model, solution.theta, columns, periods, generator)
-    design = {name + "_" * (name in columns): values for name, values in layout.design.items()}
+    design = {f"{name}_" if name in columns else name: values for name, values in layout.design.items()}
     return pd.DataFrame(layout.labels | columns | design)
 
 

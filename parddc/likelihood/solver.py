@@ -1,4 +1,4 @@
-"""Solving a model: Emax, choice probabilities, the log-likelihood and its gradient."""
+"""Solves a model from Python: its Emax, choice probabilities, log-likelihood and gradient."""
 
 import math
 from collections.abc import Mapping
@@ -40,15 +40,15 @@ class Solution:
         shocks: their `Mixture` or `LogitMixture`, or None for the logit.
     """
 
-    emax: np.ndarray  # (states,)
-    ccp: np.ndarray  # (states, choices)
+    emax: np.ndarray
+    ccp: np.ndarray
     model: Model
     theta: np.ndarray
     shocks: ShockMixture | None
 
 
 class Solutions(NamedTuple):
-    """One row a draw; NaN where a draw is not `solved`."""
+    """Holds a model's solutions, with one row a draw. A row is NaN where its draw is not `solved`."""
 
     ccp: np.ndarray
     emax: np.ndarray
@@ -57,7 +57,7 @@ class Solutions(NamedTuple):
 
 
 class Gradient(NamedTuple):
-    """The log-likelihood and its derivatives, which are NaN where it is -inf."""
+    """Holds the log-likelihood and its derivatives, which are NaN where it is -inf."""
 
     loglik: float
     theta: np.ndarray
@@ -90,7 +90,7 @@ class Solver:
         self._problems: dict[Family, Likelihood] = {}
 
     def _problem(self, draws: Draws) -> Likelihood:
-        """The compiled solver for the family of these draws, with room for their components."""
+        """Return the compiled solver for the family of these draws, with room for their components."""
         family, components = draws.family, draws.locations.shape[-2]
         draws.check_shocks(self.model.n_choices)
         if family not in self._problems or components > len(self._problems[family].cells.weights):
@@ -105,11 +105,15 @@ class Solver:
         terminal_scale: float = 1.0,
         transition_probabilities: np.ndarray | None = None,
     ) -> Gradient:
-        """The log-likelihood with its gradient, starting from the last solution."""
+        """Return the log-likelihood with its gradient, starting from the last solution."""
         draw = Draws.of(self.model.theta_vector(theta), shocks, self.model.n_choices)
         problem, m = self._problem(draw), draw.weights.size
-        cells, problem.theta[:], problem.terminal_scale = problem.cells, draw.theta[0], terminal_scale
-        cells.m, cells.weights[:m], cells.scales[:m] = m, draw.weights[0], draw.scales[0]
+        cells = problem.cells
+        problem.theta[:] = draw.theta[0]
+        problem.terminal_scale = terminal_scale
+        cells.m = m
+        cells.weights[:m] = draw.weights[0]
+        cells.scales[:m] = draw.scales[0]
         cells.locations[:m] = draw.locations[0]
         if self.model.transition_prior is not None:
             given = None if transition_probabilities is None else np.atleast_2d(transition_probabilities)
@@ -118,7 +122,9 @@ class Solver:
         if math.isnan(loglik):
             raise SolveError(_FAILED.format(problem.theta.tolist()))
         parts = (problem.d_theta, cells.d_weights[:m], cells.d_locations[:m], cells.d_scales[:m])
-        return Gradient(loglik, *(part * (1.0 if loglik > -math.inf else math.nan) for part in parts))
+        if loglik == -math.inf:
+            return Gradient(loglik, *(np.full(part.shape, np.nan) for part in parts))
+        return Gradient(loglik, *(part.copy() for part in parts))
 
     def solve_many(
         self, draws: Draws, terminal_scale: np.ndarray | None = None, *, chained: bool = False
@@ -129,16 +135,15 @@ class Solver:
         only to the solver's tolerance.
         """
         model, n, problem = self.model, len(draws.theta), self._problem(draws)
-        components = draws.locations.shape[:2]
-        if draws.theta.shape[1] != model.n_parameters or not (
-            draws.weights.shape == draws.scales.shape == components == (n, components[1])
-        ):
+        shape = (n, draws.locations.shape[1])
+        is_aligned = draws.weights.shape == draws.scales.shape == draws.locations.shape[:2] == shape
+        if draws.theta.shape[1] != model.n_parameters or not is_aligned:
             raise ValueError(f"draws of shapes {[part.shape for part in draws[1:]]} do not fit {model}")
         ccp = np.empty((n, math.prod(model.shape[:-2]), model.n_states, model.n_choices))
         emax, loglik = np.empty(ccp.shape[:-1]), np.empty(n)
         solve_each(
             problem,
-            *map(writable, draws[1:5]),
+            *map(writable, (draws.theta, draws.weights, draws.locations, draws.scales)),
             probabilities_for(model, draws.transition_probabilities, n),
             np.ones(n) * (1.0 if terminal_scale is None else terminal_scale),
             chained,
@@ -152,6 +157,7 @@ class Solver:
 
 
 def _solve_one(model: Model, counts: Given, theta: Theta, shocks: ShockMixture | None) -> Solutions:
+    """Solve at one point, in the cells that the counts need, and raise `SolveError` if that fails."""
     vector = model.theta_vector(theta)
     solutions = Solver(model, counts, prune=True).solve_many(Draws.of(vector, shocks, model.n_choices))
     if not solutions.solved[0]:
@@ -194,7 +200,7 @@ def solve(
 
 
 def log_likelihood(model: Model, counts: Any, theta: Theta, shocks: ShockMixture | None = None) -> float:
-    """The log-likelihood of the choices, given their states.
+    """Return the log-likelihood of the choices, given their states.
 
     Args:
         model: a `Model`.

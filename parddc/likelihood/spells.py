@@ -1,4 +1,4 @@
-"""When simulated units begin and end, and which of their periods a panel shows."""
+"""Decides when simulated units begin and end, and which of their periods a panel shows."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,9 +12,11 @@ from parddc.data.panel import Panel
 from parddc.model.limits import check_panel_size
 from parddc.model.model import Model
 
+_ROUNDING = 1e-9  # relative: a weight this near a whole number is taken for it
+
 
 class Spells(NamedTuple):
-    """Stretches of consecutive periods, each simulated from a given state. Results lie spell after spell."""
+    """Lists stretches of consecutive periods, each simulated from a given state. Results keep that order."""
 
     begin: np.ndarray  # the first period of each; 0 with an infinite horizon
     length: np.ndarray
@@ -36,7 +38,7 @@ class Spells(NamedTuple):
 
 
 class SampleLayout(NamedTuple):
-    """The spells that copy a sample, and the rows of their results that the sample shows."""
+    """Holds the spells that copy a sample, and the rows of their results that the sample shows."""
 
     spells: Spells
     state: np.ndarray  # in which each spell begins
@@ -48,7 +50,7 @@ class SampleLayout(NamedTuple):
 
 def _whole_or_one(values: np.ndarray) -> np.ndarray:
     """Return these as numbers of copies, or ones if any is no whole number."""
-    is_whole = np.allclose(values, values.round(), rtol=1e-9, atol=0)
+    is_whole = np.allclose(values, values.round(), rtol=_ROUNDING, atol=0)
     return values.round() if is_whole else np.ones(len(values))
 
 
@@ -62,7 +64,8 @@ def _rows_and_times(model: Model, data: Data) -> tuple[Panel, np.ndarray | None]
             name: getattr(panel, name)[own] for name in ("period", "state", "choice", "weight", "moves_on")
         }
         by_unit = {name: getattr(panel, name)[units] for name in ("cluster", "copies", "scale")}
-        panel, times = replace(panel, unit=unit, **by_row, **by_unit), None if times is None else times[own]
+        panel = replace(panel, unit=unit, **by_row, **by_unit)
+        times = None if times is None else times[own]
     if times is not None and ((np.diff(panel.unit) == 0) & (np.diff(times) == 0)).any():
         times = None
     return panel, times
@@ -79,14 +82,11 @@ def _copied_rows(panel: Panel, copies: np.ndarray, repeats: np.ndarray) -> tuple
 
 def _ids(data: Data, n_units: int) -> np.ndarray:
     """Return the sample's own ids if one column holds them and no unit was copied, or else numbers."""
-    ids = (
-        data.histories.ids
-        if data.histories
-        else data.entries.ids
-        if isinstance(data.entries, UnitIds)
-        else {}
-    )
-    columns = list(ids.values())
+    columns = []
+    if data.histories:
+        columns = list(data.histories.ids.values())
+    elif isinstance(data.entries, UnitIds):
+        columns = list(data.entries.ids.values())
     return np.array(columns[0]) if len(columns) == 1 and len(columns[0]) == n_units else np.arange(n_units)
 
 
@@ -108,9 +108,8 @@ def layout_like(model: Model, data: Data) -> SampleLayout:
     spell, step = np.arange(len(rows)), np.zeros(len(rows), int)
     if times is not None:
         spell = unit
-        step = np.round(times[rows] - times[rows][np.flatnonzero(np.diff(unit, prepend=-1))][unit]).astype(
-            int
-        )
+        first_times = times[rows][np.flatnonzero(np.diff(unit, prepend=-1))]
+        step = np.round(times[rows] - first_times[unit]).astype(int)
     first = np.flatnonzero(np.diff(spell, prepend=-1))
     spells = Spells(panel.period[rows[first]], np.maximum.reduceat(step, first) + 1)
     check_panel_size(int(spells.length.sum()), width)
@@ -119,7 +118,8 @@ def layout_like(model: Model, data: Data) -> SampleLayout:
     if times is not None or model.horizon:
         labels["period"] = spells.begin[spell] + step
     weight = (panel.weight / (copies[panel.unit] * repeats))[rows]
-    design = {} if np.allclose(weight, 1, rtol=1e-9, atol=0) else {"weight": weight}
-    design |= {"cluster": panel.cluster[panel.unit[rows]]} if panel.clustered_by else {}
+    design = {} if np.allclose(weight, 1, rtol=_ROUNDING, atol=0) else {"weight": weight}
+    if panel.clustered_by:
+        design["cluster"] = panel.cluster[panel.unit[rows]]
     shown = spells.first_rows[spell] + step
     return SampleLayout(spells, panel.state[rows[first]], unit[first], shown, labels, design)

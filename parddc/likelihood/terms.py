@@ -1,4 +1,4 @@
-"""The terms of the likelihood that need no solution of the model, such as the densities of wages.
+"""Defines the terms of the likelihood that need no solution of the model, such as the densities of wages.
 
 A unit's log-likelihood is a sum over its rows: of its choices, of the moves that depend on its type, and of
 each `Term`. Hidden types mix over that whole sum, in `histories` for NumPy and in `mixing` for the kernels.
@@ -18,7 +18,7 @@ from parddc.likelihood.problem import Likelihood
 
 
 class Term(Protocol):
-    """Values that were observed beside the choices. A model without hidden types has one type.
+    """Is the log density of values observed beside the choices. A model without hidden types has one type.
 
     Attributes:
         name: what the values are called.
@@ -72,7 +72,10 @@ class Term(Protocol):
     def gap_kernels(
         self, mixing: Mixing, units: np.ndarray, free: Sequence[str], held: np.ndarray
     ) -> dict[str, partial]:
-        """Return entries of `add_gaps` and `pull_gaps`, if it has gaps. Each history is one of `units`."""
+        """Return its routines for `Mixing.add_gaps` and `Mixing.pull_back_gaps`, by those names.
+
+        A term that does not depend on the type returns none. `units` has one unit for each distinct history.
+        """
 
 
 def free_and_held(parameters: Sequence[str], fixed: Mapping[str, float]) -> tuple[list[str], np.ndarray]:

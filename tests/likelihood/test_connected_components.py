@@ -1,4 +1,4 @@
-"""A likelihood that goes by islands equals that of the whole model, which `test_pruning` holds to NumPy."""
+"""A likelihood by connected components equals the whole model's, which `test_pruning` holds to NumPy."""
 
 import numpy as np
 import pytest
@@ -8,8 +8,9 @@ from scipy.linalg import block_diag
 
 import parddc
 from parddc.jit.team import team_with
-from parddc.likelihood import islands, parts
+from parddc.likelihood import parts
 from parddc.likelihood.compiled import new_likelihood
+from parddc.likelihood.islands import divide_by_islands
 from parddc.likelihood.problem import fill_cells
 from parddc.shocks.families import FAMILIES
 
@@ -18,13 +19,13 @@ from parddc.shocks.families import FAMILIES
 def small_groups():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(parts, "_SIZES", (0, 10**6))
-        patch.setattr(islands, "LEAST_SIZE", 0)
-        patch.setattr(islands, "GROUP_SIZE", 10)
+        patch.setattr("parddc.likelihood.islands.LEAST_SIZE", 0)
+        patch.setattr("parddc.likelihood.islands.GROUP_SIZE", 10)
         yield
 
 
 def archipelago(rng, horizon, discount, by_period=False):
-    """Twenty islands of one to three states, in shuffled order, and counts that leave some unseen."""
+    """Twenty shuffled connected components of one to three states, and counts that leave some unseen."""
     sizes = rng.integers(1, 4, 20)
     n, order = sizes.sum(), rng.permutation(sizes.sum())
     shape = (horizon, 3) if by_period else (3,)
@@ -47,7 +48,7 @@ def at_a_point(model, counts, family, divided):
     rng, fixed = np.random.default_rng(0), {"theta1": 0.4}
     problem = new_likelihood(model, counts, family, 3, fixed)
     if divided:
-        islands.divide_by_islands(problem, model, counts, family, fixed)
+        divide_by_islands(problem, model, counts, family, fixed)
     cells, problem.theta[:] = problem.cells, [0.3, -0.5]
     cells.m, cells.weights[:2], cells.scales[:2] = 2, [0.4, 0.6], [0.7, 1.3]
     cells.locations[:] = rng.normal(size=cells.locations.shape)
@@ -62,11 +63,11 @@ def results(problem):
 @pytest.mark.parametrize("form", [(None, 0), (3, 0), (3, 0.9), (3, 0.9, True)])
 @settings(max_examples=5)
 @given(seed=st.integers(0, 2**32 - 1), family=st.sampled_from(list(FAMILIES.values())))
-def test_islands_add_up_to_the_likelihood_and_its_gradient(form, seed, family):
+def test_connected_components_add_up_to_the_likelihood_and_its_gradient(form, seed, family):
     model, counts = archipelago(np.random.default_rng(seed), *form)
     whole, divided = (at_a_point(model, counts, family, divided) for divided in (False, True))
     found = results(divided)
-    assert divided.by_islands and found == pytest.approx(results(whole), rel=1e-10, abs=1e-10)
+    assert divided.by_groups and found == pytest.approx(results(whole), rel=1e-10, abs=1e-10)
     with team_with(1) as divided.team:
         assert np.array_equal(results(divided), found)
     fill_cells(divided)
@@ -77,4 +78,4 @@ def test_states_that_moves_connect_stay_together():
     rng = np.random.default_rng(0)
     model, counts = archipelago(rng, 3, 0.9)
     joined = model.replace(transitions=rng.dirichlet(np.ones(model.n_states), (3, model.n_states)))
-    assert not at_a_point(joined, counts, FAMILIES["gumbel"], True).by_islands
+    assert not at_a_point(joined, counts, FAMILIES["gumbel"], True).by_groups

@@ -1,10 +1,9 @@
-"""Hidden types mix within each group of islands as they do in the whole model."""
+"""Hidden types mix within each group of connected components as they do in the whole model."""
 
 import numpy as np
 import pytest
 
 import parddc
-from parddc.likelihood import islands
 from parddc.likelihood.observations import observations_of
 from parddc.shocks.families import FAMILIES
 from tests.model.test_covariates import CHOICES, ODDS, THETA, panel, payoff, transition
@@ -21,7 +20,7 @@ def at_a_point(model, data, fixed):
         [[-0.5], [0.9]],
     )
     loglik = problem.evaluate(True)
-    return problem.by_islands, np.r_[loglik, problem.d_theta, cells.d_scales, cells.d_locations.ravel()]
+    return problem.by_groups, np.r_[loglik, problem.d_theta, cells.d_scales, cells.d_locations.ravel()]
 
 
 @pytest.mark.parametrize(("discount", "horizon"), [(0.9, 5), (0.0, None)])
@@ -33,8 +32,8 @@ def test_groups_add_up_to_the_likelihood_and_its_gradient(discount, horizon, fix
     model = space.model(CHOICES, payoff, transition, discount, horizon=horizon, **types)
     data = parddc.read_data(model, panel().assign(pay=lambda rows: rows.id / 10))
     whole = at_a_point(data.model, data, fixed)
-    monkeypatch.setattr(islands, "LEAST_SIZE", 0)
-    monkeypatch.setattr(islands, "GROUP_SIZE", 20)
+    monkeypatch.setattr("parddc.likelihood.islands.LEAST_SIZE", 0)
+    monkeypatch.setattr("parddc.likelihood.islands.GROUP_SIZE", 20)
     divided = at_a_point(data.model, data, fixed)
     assert divided[0] and not whole[0]
     assert divided[1] == pytest.approx(whole[1], rel=1e-10)

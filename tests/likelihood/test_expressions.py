@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import parddc
-from parddc.likelihood import islands
 from parddc.likelihood.compiled import new_likelihood, plan_of
 from parddc.likelihood.expressions import new_program, run, run_back
+from parddc.likelihood.islands import divide_by_islands
 from parddc.likelihood.solver import Solver
 from parddc.model.tape import Tape
 from parddc.shocks.logit import LOGIT
@@ -107,19 +107,19 @@ def test_sampled_transitions_and_an_estimated_discount_are_both_followed(horizon
     assert_exact_gradient(model, counts, [2, -0.4, 0.8], **chances)
 
 
-def test_islands_follow_the_discount(monkeypatch):
-    monkeypatch.setattr(islands, "LEAST_SIZE", 0)
-    monkeypatch.setattr(islands, "GROUP_SIZE", 20)
+def test_groups_of_states_follow_the_discount(monkeypatch):
+    monkeypatch.setattr("parddc.likelihood.islands.LEAST_SIZE", 0)
+    monkeypatch.setattr("parddc.likelihood.islands.GROUP_SIZE", 20)
     one = parddc.rust(states=4)
     features = np.vstack([one.features * [1, scale] for scale in range(1, 11)])
     transitions = [sparse.block_diag([g] * 10, format="csr") for g in one.transitions]
     model = parddc.Model(transitions, features, parddc.Parameter("beta", 0, 1), horizon=3)
     counts = some_counts(model).astype(float)
     problem = new_likelihood(model, counts, LOGIT, 0)
-    islands.divide_by_islands(problem, model, counts, LOGIT, {})
+    divide_by_islands(problem, model, counts, LOGIT, {})
     problem.theta[:] = 1, -0.1, 0.9
     whole = Solver(model, counts).gradient([1, -0.1, 0.9])
-    assert problem.by_islands and problem.evaluate(True) == pytest.approx(whole.loglik)
+    assert problem.by_groups and problem.evaluate(True) == pytest.approx(whole.loglik)
     np.testing.assert_allclose(problem.d_theta, whole.theta)
 
 

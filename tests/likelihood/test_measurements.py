@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import parddc
-from parddc.likelihood import islands
 from parddc.likelihood.compiled import new_likelihood
 from parddc.likelihood.observations import observations_of
 from parddc.likelihood.solver import Solver
@@ -98,9 +97,9 @@ def test_the_mixtures_of_groups_of_histories_add_up_to_the_whole():
     np.testing.assert_allclose(sum(map(results, groups)), results(None), rtol=1e-9, atol=1e-10)
 
 
-def test_a_likelihood_that_goes_by_islands_keeps_its_measurement(monkeypatch):
-    monkeypatch.setattr(islands, "LEAST_SIZE", 0)
-    monkeypatch.setattr(islands, "GROUP_SIZE", 4)
+def test_a_likelihood_that_goes_by_groups_keeps_its_measurement(monkeypatch):
+    monkeypatch.setattr("parddc.likelihood.islands.LEAST_SIZE", 0)
+    monkeypatch.setattr("parddc.likelihood.islands.GROUP_SIZE", 4)
     size = parddc.Measurement("size", 1, lambda state: {"slope": state.state})
     features = np.random.default_rng(0).normal(size=(40, 2, 1))
     model = parddc.Model([np.eye(40)] * 2, features, 0, measurements=size)
@@ -110,7 +109,7 @@ def test_a_likelihood_that_goes_by_islands_keeps_its_measurement(monkeypatch):
     observations, theta = laid_out(model, panel, first_choice=0), [0.5, 0.3, 4.0]
     problem, whole = observations.quickest(LOGIT, 1, {}), Solver(model, observations).gradient(theta)
     problem.theta[:] = theta
-    assert problem.by_islands and problem.evaluate(True) == pytest.approx(whole.loglik)
+    assert problem.by_groups and problem.evaluate(True) == pytest.approx(whole.loglik)
     np.testing.assert_allclose(problem.d_theta, whole.theta)
 
 

@@ -213,7 +213,7 @@ def test_extreme_payoffs_with_a_patient_agent_still_solve_the_bellman_equation(s
 
 
 def test_reaching_the_iteration_cap_is_an_error_or_a_marked_row(monkeypatch):
-    monkeypatch.setattr(compiled, "_MOST_NEWTON_STEPS", 2)
+    monkeypatch.setattr(compiled, "MOST_NEWTON_STEPS", 2)
     model, theta = parddc.rust(), np.array([5.0727, -0.002293])
     counts = np.ones(model.shape)
     for call in (parddc.solve, lambda *_: parddc.log_likelihood(model, counts, theta)):
