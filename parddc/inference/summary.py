@@ -29,7 +29,6 @@ from parddc.inference.sets.results import CredibleSets
 from parddc.inference.sets.stored import credible_sets, why_no_sets
 from parddc.model.labels import GENERAL_QUANTITIES
 from parddc.outcomes.levels import welfare_cautions
-from parddc.outcomes.path_index import path_index
 from parddc.outcomes.quantities import Quantities
 from parddc.outcomes.quantity import quantity_name
 from parddc.outcomes.remarks import turned_signs
@@ -299,7 +298,7 @@ def _without_sets(
         "verdicts": sorted({found.verdict for found in posterior.diagnostics.values()}),
         "leading": _leading(posterior, names, unchanged),
         "unchanged": unchanged,
-        "paths": path_index(posterior.estimands),
+        "paths": posterior.estimands.path_index(),
         "named": names is not None,
         "quantities": quantities,
         "m": m_probabilities(values["m"]) if "m" in values else None,

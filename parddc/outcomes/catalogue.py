@@ -1,4 +1,7 @@
-"""The quantities that some outcomes and scenarios give, by name, and what is known of each unsolved."""
+"""Names the quantities that some outcomes and scenarios give, and says what each depends on.
+
+Nothing here solves a model.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -18,12 +21,12 @@ from parddc.outcomes.quantity import Coefficient, Quantity, Reference, Term, qua
 from parddc.outcomes.sample import Sample
 from parddc.outcomes.scenario import Scenario
 
-MAX_CHAIN = 50  # formulas that each name the next; far below Python's limit on recursion
+MAX_FORMULA_DEPTH = 50  # formulas that each name the next; far below Python's limit on recursion
 _ROUNDING = 1e-10  # the relative gap between two solves of one problem, whose tolerance is 1e-11
 
 
 class Curve(NamedTuple):
-    """Scenarios, or the outcomes of a path, that differ in one number. `label` describes that number."""
+    """Lists scenarios, or the outcomes of a path, that differ in one number, which `label` describes."""
 
     label: str
     points: dict[str, float]  # by scenario, or by outcome
@@ -31,10 +34,11 @@ class Curve(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Catalogue:
-    """Outcomes by name (None where Python code is not at hand), and the scenarios to evaluate them in.
+    """Holds outcomes by name, and the scenarios to evaluate them in.
 
     Each outcome is one number. `families` has those that a list of periods or `by` made of one that the user
     named, and `paths` those that differ only in their period. `sample` is there if any outcome is over it.
+    An outcome is None if it was written in Python, and its code is not at hand.
     """
 
     outcomes: dict[str, Outcome | None] = field(default_factory=dict)
@@ -53,7 +57,7 @@ class Catalogue:
         """The models that `Reading` has put together for these scenarios, which threads share."""
         return {}
 
-    def _parts(self, text: str) -> tuple[str | None, str] | None:
+    def _scenario_and_outcome(self, text: str) -> tuple[str | None, str] | None:
         """Return the scenario and the outcome of a name in a formula, if it has that form."""
         if text in self.outcomes:
             return None, text
@@ -63,7 +67,10 @@ class Catalogue:
 
     @cached_property
     def across(self) -> set[str]:
-        """The formulas that name a counterfactual, themselves or through another. Each is one quantity."""
+        """The formulas that name a counterfactual, themselves or through another. Each is one quantity.
+
+        The depth-first search that finds them also refuses formulas that are circular or nested too deeply.
+        """
         depths: dict[str, int] = {}
         found: set[str] = set()
 
@@ -73,18 +80,21 @@ class Catalogue:
                 raise InputError(
                     f"outcome {name!r}: its formula is circular: {circle}. Remove one of these links."
                 )
-            if name in depths or not isinstance(outcome := self.outcomes[name], Derived):
+            outcome = self.outcomes[name]
+            if name in depths or not isinstance(outcome, Derived):
                 return
-            named = [
-                parts for leaf in leaves(outcome.program(name, None)) if (parts := self._parts(leaf.text))
-            ]
-            for scenario, other in named if len(chain) <= MAX_CHAIN else ():
-                visit(other, (*chain, name))
-                if scenario or other in found:
-                    found.add(name)
+            texts = [leaf.text for leaf in leaves(outcome.program(name, None))]
+            named = list(filter(None, map(self._scenario_and_outcome, texts)))
+            if len(chain) <= MAX_FORMULA_DEPTH:
+                for scenario, other in named:
+                    visit(other, (*chain, name))
+                    if scenario or other in found:
+                        found.add(name)
             depths[name] = 1 + max((depths.get(other, 0) for _, other in named), default=0)
-            if max(depths[name], len(chain)) > MAX_CHAIN:
-                raise InputError(f"outcome {name!r}: more than {MAX_CHAIN} formulas name each other in turn.")
+            if max(depths[name], len(chain)) > MAX_FORMULA_DEPTH:
+                raise InputError(
+                    f"outcome {name!r}: more than {MAX_FORMULA_DEPTH} formulas name each other in turn."
+                )
 
         for name in self.outcomes:
             visit(name, ())
@@ -94,35 +104,33 @@ class Catalogue:
         """Return what a formula's name stands for in a scenario. Any other step stays as it is."""
         if not isinstance(step, Name):
             return step
-        if (parts := self._parts(step.text)) is None:
+        if (parts := self._scenario_and_outcome(step.text)) is None:
             return Coefficient(scenario, step.text)
         return Reference(step.text if parts[0] else quantity_name(scenario, step.text))
 
     @cached_property
     def quantities(self) -> dict[str, Quantity]:
-        """Each outcome in the baseline, and then for each scenario its value and its change."""
+        """The quantities by name: the outcomes in the baseline, then each scenario's values and changes."""
         found = {}
         for scenario in (None, *self.scenarios):
             for key, outcome in self.outcomes.items():
                 if scenario and key in self.across:
                     continue
-                steps = (
-                    outcome.program(key, scenario) if isinstance(outcome, Declared) else [Term(scenario, key)]
-                )
-                name, program = (
-                    quantity_name(scenario, key),
-                    tuple(self._looked_up(x, scenario) for x in steps),
-                )
-                found[name] = Quantity(name, scenario, key, False, program)
+                steps: Program = (Term(scenario, key),)
+                if isinstance(outcome, Declared):
+                    steps = outcome.program(key, scenario)
+                name = quantity_name(scenario, key)
+                program = tuple(self._looked_up(step, scenario) for step in steps)
+                found[name] = Quantity(name, scenario, key, is_change=False, program=program)
                 if scenario:
                     change = quantity_name(scenario, key, is_change=True)
-                    found[change] = Quantity(
-                        change, scenario, key, True, (Reference(name), Reference(key), "-")
-                    )
+                    difference = Reference(name), Reference(key), "-"
+                    found[change] = Quantity(change, scenario, key, is_change=True, program=difference)
         return found
 
     @cached_property
     def _of_outcomes(self) -> dict[str, list[str]]:
+        """The names of the quantities, by outcome."""
         found: dict[str, list[str]] = {}
         for name, quantity in self.quantities.items():
             found.setdefault(quantity.outcome, []).append(name)
@@ -145,24 +153,32 @@ class Catalogue:
         return name in self.quantities or (owner in self.quantities and number.isdecimal())
 
     @cached_property
-    def _reached(self) -> dict[str, tuple[Any, ...]]:
+    def _leaves_by_name(self) -> dict[str, tuple[Any, ...]]:
         return {}
 
-    def reach(self, name: str) -> tuple[Any, ...]:
-        """Return all the leaves that a quantity reads, also through others. The first refers to itself."""
-        if name in self._reached:
-            return self._reached[name]
-        found: dict[Any, None] = {}
+    def all_leaves(self, name: str) -> tuple[Any, ...]:
+        """Return the leaves that a quantity reads, also through others. The first refers to itself.
+
+        A name that is no quantity, such as a parameter's, has none.
+        """
+        if name in self._leaves_by_name:
+            return self._leaves_by_name[name]
+        if not self.knows(name):
+            return ()
+        found: dict[Any, None] = {}  # an ordered set
         pending: list[Any] = [Reference(name)]
         while pending:
-            if (leaf := pending.pop()) not in found:
-                found[leaf] = None
-                pending += leaves(self.program_of(leaf.name))[::-1] if isinstance(leaf, Reference) else []
-        return self._reached.setdefault(name, tuple(found))
+            leaf = pending.pop()
+            if leaf in found:
+                continue
+            found[leaf] = None
+            if isinstance(leaf, Reference):
+                pending += reversed(leaves(self.program_of(leaf.name)))
+        return self._leaves_by_name.setdefault(name, tuple(found))
 
     def terms_of(self, name: str) -> list[Term]:
         """Return the outcomes in solved models that a quantity reads. A parameter reads none."""
-        return [leaf for leaf in self.reach(name) if isinstance(leaf, Term)] if self.knows(name) else []
+        return [leaf for leaf in self.all_leaves(name) if isinstance(leaf, Term)]
 
     def in_python(self, name: str) -> bool:
         """Return whether a quantity needs the user's code."""
@@ -174,16 +190,12 @@ class Catalogue:
 
     def scenarios_of(self, name: str) -> set[str]:
         """Return the scenarios that a quantity reads."""
-        found = self.reach(name) if self.knows(name) else ()
+        found = self.all_leaves(name)
         return {leaf.scenario for leaf in found if not isinstance(leaf, Reference) and leaf.scenario}
 
     def only_for(self, name: str) -> Self:
-        """Return the same without the outcomes and the scenarios that one quantity does not need."""
-        references = (
-            [leaf.name for leaf in self.reach(name) if isinstance(leaf, Reference)]
-            if self.knows(name)
-            else []
-        )
+        """Return a catalogue with only the outcomes and the scenarios that one quantity needs."""
+        references = [leaf.name for leaf in self.all_leaves(name) if isinstance(leaf, Reference)]
         needed = {self.quantities[each.partition("/")[0]].outcome for each in references}
         outcomes = {key: outcome for key, outcome in self.outcomes.items() if key in needed}
         scenarios = {key: self.scenarios[key] for key in sorted(self.scenarios_of(name))}
@@ -200,6 +212,15 @@ class Catalogue:
         """The quantities that are points of a curve."""
         points = {point for curve in self.curves.values() for point in curve.points}
         return {name for name, quantity in self.quantities.items() if quantity.scenario in points}
+
+    def path_index(self) -> dict[str, Any]:
+        """Return each path's axis, its quantities' periods and the counterfactuals beside it, for JSON."""
+        on_curves = {point for curve in self.curves.values() for point in curve.points}
+        counterfactuals = [name for name in self.scenarios if name not in on_curves]
+        return {
+            name: {"label": label, "points": dict(points), "counterfactuals": counterfactuals}
+            for name, (label, points) in self.paths.items()
+        }
 
     def leading(self, without: Collection[str] = ()) -> list[str]:
         """Return the main answers: the changes and the formulas that compare scenarios, or else the outcomes.
@@ -237,7 +258,8 @@ class Catalogue:
         if rest:
             key = rest.removesuffix(".change")
             members = set(groups.get(key, [key]))
-            found = [each for each in found if each.outcome in members and each.is_change == (key != rest)]
+            is_change = rest.endswith(".change")
+            found = [each for each in found if each.outcome in members and each.is_change == is_change]
         return [each.name for each in found]
 
     def divisors(self, model: Model, name: str) -> list[str]:
@@ -246,7 +268,7 @@ class Catalogue:
         Such a part is named QUANTITY/NUMBER. It is not reported, but is evaluated when it is asked for.
         """
         found: list[str] = []
-        for leaf in self.reach(name) if self.knows(name) else ():
+        for leaf in self.all_leaves(name):
             if isinstance(leaf, Term) and isinstance(outcome := self.outcomes[leaf.outcome], Declared):
                 found += filter(None, [outcome.divisor(model)])
             elif isinstance(leaf, Reference) and leaf.name in self.quantities:
@@ -312,9 +334,8 @@ class Catalogue:
                 return formula.limits(program, lambda _: _parameter_limits(model, signs, leaf.name))
             if not isinstance(outcome := self.outcomes[leaf.outcome], Declared):
                 return -np.inf, np.inf
-            return as_read(model, outcome).span(
-                (leaf.scenario and self.scenarios[leaf.scenario].model) or model
-            )
+            changed = self.scenarios[leaf.scenario].model if leaf.scenario else None
+            return as_read(model, outcome).span(changed or model)
 
         return limits_of(Reference(name))
 
@@ -340,5 +361,7 @@ def _parameter_limits(model: Model, signs: Mapping[str, int], name: str) -> tupl
             return parameter.low, parameter.high
     if model.types and name in model.types.share_names:
         return 0.0, 1.0
-    sign = signs.get(name, name == "scale")
-    return 0.0 if sign > 0 else -np.inf, 0.0 if sign < 0 else np.inf
+    sign = signs.get(name, 1 if name == "scale" else 0)
+    low = 0.0 if sign > 0 else -np.inf
+    high = 0.0 if sign < 0 else np.inf
+    return low, high

@@ -1,4 +1,4 @@
-"""A policy that begins later or ends, as one ordinary model.
+"""Writes a policy that begins later or ends as one ordinary model.
 
 Agents know the whole schedule at once, so their state includes the time since it was announced. That clock
 counts up to the last date at which anything changes, and then stops. Each of its readings is a *phase*, with
@@ -22,20 +22,21 @@ from parddc.model.limits import check_entries, check_size
 from parddc.model.tape import Tape
 from parddc.model.transition_matrices import ExpressionMatrix, matrix_of
 from parddc.model.transition_prior import Entries, TransitionPrior
-from parddc.outcomes.arrays import Arrays, are_same, entries_of, of_one_form
+from parddc.outcomes.arrays import Arrays, are_same, entries_of, in_one_format
 from parddc.support.checks import at
 from parddc.support.memory import require
 
-_BYTES_AN_ENTRY = 60  # a chance, a row and a column, in parts and joined, and then the matrix itself
-_SHORTER = "Make after and lasts smaller, or use fewer states"
+_BYTES_PER_ENTRY = 60  # a chance, a row and a column, in parts and joined, and then the matrix itself
+_MEMORY_REMEDY = "Make after and lasts smaller, or use fewer states"
 
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """How a solved model's states stand for those of the user's: `size` of the grid, then observed `points`.
+    """Maps the user's states to those of a solved model, which has a copy of them for each phase.
 
-    The solved model has the grid's states of each phase in turn, and then the points, which are in phase 0.
-    `during` says in which phases the policy holds. If the clock goes `by_period`, phases are periods.
+    The user's model has `size` states on its grid, and then observed `points`. The solved model has the
+    grid's states of each phase in turn, and then the points, which are in phase 0. `during` says in which
+    phases the policy holds. If the clock goes `by_period`, phases are periods and nothing is copied.
     """
 
     size: int
@@ -57,7 +58,8 @@ class Clock:
         if horizon is not None:
             last = horizon if by_period else min(last, horizon)
         phases = np.arange(last + 1)
-        return cls(size, points, (phases >= after) & (phases < after + (lasts or np.inf)), by_period)
+        end = after + lasts if lasts else np.inf
+        return cls(size, points, (phases >= after) & (phases < end), by_period)
 
     @property
     def copies(self) -> int:
@@ -75,18 +77,18 @@ class Clock:
         return np.r_[np.repeat(np.arange(self.copies), self.size), np.zeros(self.points, int)]
 
     def place(self, states: np.ndarray, phases: np.ndarray | int = 0) -> np.ndarray:
-        """Return the solved model's numbers of some states, so long after the announcement."""
+        """Return the solved model's numbers of some states, `phases` periods after the announcement."""
         copies = np.where(states < self.size, np.minimum(phases, self.copies - 1), self.copies - 1)
         return states + copies * self.size
 
-    def joined(self, outside: np.ndarray, inside: np.ndarray, more: int) -> np.ndarray:
+    def joined(self, outside: np.ndarray, inside: np.ndarray, trailing_axes: int) -> np.ndarray:
         """Return an array of the solved model, from those that hold outside and inside the policy.
 
-        Their axes end with the periods (perhaps one), the states, and so many `more`.
+        Their axes end with the periods (perhaps one), the states, and then `trailing_axes` others.
         """
         holds = self.during[:-1, None] if self.by_period else self.during[self.phase][None]
-        outside, inside = (each.take(self.origin, axis=-1 - more) for each in (outside, inside))
-        return np.where(holds.reshape(*holds.shape, *[1] * more), inside, outside)
+        outside, inside = (each.take(self.origin, axis=-1 - trailing_axes) for each in (outside, inside))
+        return np.where(holds.reshape(*holds.shape, *[1] * trailing_axes), inside, outside)
 
 
 def _rewritten(array: np.ndarray, changes: Mapping[str, tuple[float, float]]) -> np.ndarray:
@@ -106,9 +108,10 @@ def _rewritten(array: np.ndarray, changes: Mapping[str, tuple[float, float]]) ->
 def _in_terms_of(
     arrays: Arrays, names: tuple[str, ...], changes: Mapping[str, tuple[float, float]]
 ) -> Arrays:
-    """Return the same model with the parameters `names`, whose values do not change. The last is one.
+    """Restate a model in the parameters `names`, which keep one value in all phases. The last equals one.
 
-    `changes` has the factor and the shift that turn such a value into that of the parameter of `arrays`.
+    `changes` has the factor and the shift that turn such a value into that of the parameter of `arrays`. Both
+    are taken into the features.
     """
 
     def restated(features: np.ndarray) -> np.ndarray:
@@ -121,7 +124,7 @@ def _in_terms_of(
                 found[..., -1] += shift * features[..., index]
         return _rewritten(found, changes)
 
-    def moved(matrix: Any) -> Any:
+    def restated_matrix(matrix: Any) -> Any:
         if not isinstance(matrix, ExpressionMatrix):
             return matrix
         return replace(matrix, expressions=_rewritten(matrix.expressions, changes))
@@ -132,7 +135,7 @@ def _in_terms_of(
         parameters=names,
         features=restated(arrays.features),
         terminal=restated(terminal) if terminal is not None and terminal.ndim == 2 else terminal,
-        transitions=[list(map(moved, matrices)) for matrices in arrays.transitions],
+        transitions=[list(map(restated_matrix, matrices)) for matrices in arrays.transitions],
     )
 
 
@@ -149,28 +152,39 @@ def _terminal(clock: Clock, outside: np.ndarray | None, inside: np.ndarray | Non
     return clock.joined(outside[None], inside[None], outside.ndim - 1)[0]
 
 
+def _copied_product(clock: Clock, outside: RedrawnMatrix, inside: RedrawnMatrix) -> RedrawnMatrix | None:
+    """Return `_copied_matrix` as a product, or None if the policy changes how covariates are redrawn.
+
+    Only the left factor, of the variables that persist, needs a copy for each phase.
+    """
+    chances = outside.inner.toarray()[0]
+    if not np.array_equal(chances, inside.inner.toarray()[0]):
+        return None
+    phases = np.arange(clock.copies)
+    ticks = phases, np.minimum(phases + 1, clock.copies - 1)
+    shape = clock.copies, clock.copies
+    ticks_outside = sparse.csr_array((1.0 * ~clock.during, ticks), shape)
+    ticks_inside = sparse.csr_array((1.0 * clock.during, ticks), shape)
+    left = sparse.kron(ticks_outside, outside.left, "csr") + sparse.kron(ticks_inside, inside.left, "csr")
+    return RedrawnMatrix.of(sparse.csr_array(left), chances, len(clock.origin))
+
+
 def _copied_matrix(clock: Clock, outside: Any, inside: Any) -> Any:
     """Return one choice's matrix, which leads from each phase to the next."""
     if isinstance(outside, RedrawnMatrix) and isinstance(inside, RedrawnMatrix) and not clock.points:
-        chances = outside.inner.toarray()[0]
-        if np.array_equal(chances, inside.inner.toarray()[0]):  # so only the variables that last are copied
-            phases = np.arange(clock.copies)
-            places, shape = (phases, np.minimum(phases + 1, clock.copies - 1)), (clock.copies,) * 2
-            off, on = (sparse.csr_array((1.0 * own, places), shape) for own in (~clock.during, clock.during))
-            left = sparse.csr_array(
-                sparse.kron(off, outside.left, "csr") + sparse.kron(on, inside.left, "csr")
-            )
-            return RedrawnMatrix.of(left, chances, len(clock.origin))
-    both, parts = (entries_of(outside), entries_of(inside)), []
-    count = sum(len(both[holds][0]) for holds in clock.during.tolist())
+        product = _copied_product(clock, outside, inside)
+        if product is not None:
+            return product
+    entries_if = {False: entries_of(outside), True: entries_of(inside)}  # by whether the policy holds
+    count = sum(len(entries_if[holds][0]) for holds in clock.during.tolist())
     with at("with its clock"):
         check_entries(count)
-    require(
-        _BYTES_AN_ENTRY * count, f"A copy of the transitions for each of {clock.copies:,} periods", _SHORTER
-    )
+    purpose = f"A copy of the transitions for each of {clock.copies:,} periods"
+    require(_BYTES_PER_ENTRY * count, purpose, _MEMORY_REMEDY)
+    parts = []
     for phase, holds in enumerate(clock.during.tolist()):
-        chances, rows, columns = both[holds]
-        kept = slice(None) if phase == 0 else rows < clock.size
+        chances, rows, columns = entries_if[holds]
+        kept = slice(None) if phase == 0 else rows < clock.size  # observed points are in phase 0 alone
         parts.append((chances[kept], clock.place(rows[kept], phase), clock.place(columns[kept], phase + 1)))
     chances, rows, columns = map(np.concatenate, zip(*parts, strict=True))
     return matrix_of(chances, rows, columns, (len(clock.origin),) * 2)
@@ -181,9 +195,12 @@ def _prior(clock: Clock, outside: Arrays, inside: Arrays, periods: int) -> Trans
     if (prior := outside.transition_prior) is None:
         return None
     shape, parts = (periods, len(outside.choices), clock.size), []
-    both = [each and each.entries(shape) for each in (prior, inside.transition_prior)]
+    entries_if = {  # by whether the policy holds
+        False: prior.entries(shape),
+        True: inside.transition_prior.entries(shape) if inside.transition_prior else None,
+    }
     for phase, holds in enumerate(clock.during.tolist()):
-        if (entries := both[holds]) is None:
+        if (entries := entries_if[holds]) is None:
             continue
         matrix, source = np.divmod(entries.row, clock.size)
         if clock.by_period:
@@ -199,8 +216,9 @@ def _prior(clock: Clock, outside: Arrays, inside: Arrays, periods: int) -> Trans
 
 def _pairs(outside: Arrays, inside: Arrays, periods: int) -> list[list[tuple[Any, Any]]]:
     """Return the two models' matrices side by side, by period and choice."""
-    first, second = outside.transitions, inside.transitions
-    return [list(zip(first[t % len(first)], second[t % len(second)], strict=True)) for t in range(periods)]
+    return [
+        list(zip(outside.transitions_in(t), inside.transitions_in(t), strict=True)) for t in range(periods)
+    ]
 
 
 def _transitions(clock: Clock, outside: Arrays, inside: Arrays) -> dict[str, Any]:
@@ -215,12 +233,13 @@ def _transitions(clock: Clock, outside: Arrays, inside: Arrays) -> dict[str, Any
         pairs = _pairs(outside, inside, len(during))
         matrices = [[pair[holds] for pair in period] for period, holds in zip(pairs, during, strict=True)]
     return {
-        "transitions": of_one_form(matrices),
+        "transitions": in_one_format(matrices),
         "transition_prior": _prior(clock, outside, inside, len(matrices)),
     }
 
 
-def _unused(name: str, taken: Any) -> str:
+def _unused_name(name: str, taken: Any) -> str:
+    """Append underscores to a name until it is not among those `taken`."""
     while name in taken:
         name += "_"
     return name
@@ -236,16 +255,16 @@ def scheduled(
     """
     with at("with its clock"):
         check_size(len(clock.origin), len(outside.choices), len(outside.parameters) + 1, outside.horizon)
-    names = (*outside.parameters, _unused("while_it_holds", (*outside.parameters, *inside.parameters)))
+    names = (*outside.parameters, _unused_name("while_it_holds", (*outside.parameters, *inside.parameters)))
     outside, inside = _in_terms_of(outside, names, {}), _in_terms_of(inside, names, changes)
     states = outside.states
     if not clock.by_period:
         # A point may lie on the grid, so it gets a reading of its own.
         readings = np.where(clock.origin < clock.size, clock.phase, -1)
         # A variable called "state" must number the states, which its copies do not.
-        renamed = {"state": _unused("original state", states)}
+        renamed = {"state": _unused_name("original state", states)}
         states = {renamed.get(name, name): values[clock.origin] for name, values in states.items()}
-        states[_unused("clock", states)] = readings
+        states[_unused_name("clock", states)] = readings
         if fresh_of(outside.states) and not clock.points:  # which lets the transitions stay products
             states = ContinuousStates(states, {}, covariates=covariates_of(outside.states))
     return replace(

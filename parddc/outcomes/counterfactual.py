@@ -1,4 +1,4 @@
-"""Counterfactuals as users state them. `scenario.py` applies them to a model."""
+"""Holds a counterfactual as the user states it. `scenario.py` applies it to a model."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -95,7 +95,7 @@ class Counterfactual:
         self.keywords = {**(keywords or {}), **more_keywords}
 
     def to_table(self) -> dict[str, Any]:
-        """What was stated, as a specification has it; arrays appear by name only."""
+        """Return what was stated, as a specification has it. Arrays appear by name only."""
         table: dict[str, Any] = {**self.parameters, "payoffs": self.payoffs, "unavailable": self.unavailable}
         table = {key: value for key, value in table.items() if value}
         if self.discount is not None:

@@ -1,4 +1,4 @@
-"""Outcomes: named functions of a solved model.
+"""Defines the base class of outcomes, which are named functions of a solved model.
 
 The usual ones are declared, so that a run folder can store them and compiled code can evaluate them on
 many draws. Any Python function of a `Solution` that returns a number is an outcome too.
@@ -26,7 +26,8 @@ Outcome = Callable[[Any], float]
 class Declared(CheckedOutcome):
     """An outcome that is data, not code: a frozen dataclass, registered in `kinds`.
 
-    But for `check` and calling it, its methods serve one that is a single number: see `expansion.py`.
+    `check` and `__call__` serve any outcome. The other methods serve one that is a single number, so
+    `members_of` first expands a list of periods, or `by`, into several.
     """
 
     kind: ClassVar[str]
@@ -44,7 +45,7 @@ class Declared(CheckedOutcome):
         """Refuse a model in which it has no value, whatever the parameters."""
 
     def concerns_anyone(self, dynamics: Dynamics) -> bool:
-        """Return whether any unit can be where it looks. `prepare` comes first."""
+        """Return whether any unit can be in the states and periods that it reads. Call `prepare` first."""
         return True
 
     def sample_part(self) -> str | None:
@@ -52,7 +53,10 @@ class Declared(CheckedOutcome):
         return None
 
     def cells(self, dynamics: Dynamics) -> tuple[np.ndarray, np.ndarray] | None:
-        """With a finite horizon, return periods and solved states such that it reads only what can follow."""
+        """Return the periods and solved states where its units begin, or None if it may read any.
+
+        With a finite horizon, only the cells that can follow those are solved.
+        """
         return None
 
     def begins_in_period_zero(self, dynamics: Dynamics) -> bool:
@@ -72,12 +76,14 @@ class Declared(CheckedOutcome):
         return float(as_read(dynamics.whole, self).rule(dynamics)(solved, solved)[0])
 
     def __call__(self, solution: Solution) -> Any:
+        """Return its value at a solution: an array for a path, and a dictionary by group with `by`."""
         dynamics = Dynamics(solution.model)
         solved = Solved(solution.ccp[None], solution.emax[None], solution.theta[None], np.empty((1, 0)))
         found: dict[Any, list[float]] = {}
         with at(f"outcome {self.kind!r}"), np.errstate(all="ignore"):
             self.check(dynamics.model)
-            for group, _, outcome in (members := members_of(self, dynamics)):
+            members = members_of(self, dynamics)
+            for group, _, outcome in members:
                 found.setdefault(group, []).append(outcome.value_at(solution, dynamics, solved))
         if not np.isfinite(np.concatenate(list(found.values()))).all():
             raise SolveError(
@@ -86,18 +92,18 @@ class Declared(CheckedOutcome):
             )
         is_path = members[0].step is not None
         results = {group: np.array(values) if is_path else values[0] for group, values in found.items()}
-        return results.get(None, results)
+        return results.get(None, results)  # without `by` the one group is None
 
 
 def parameter_index(model: Model, name: Any, key: str) -> int:
-    """Return the place of the parameter that `key` names."""
+    """Return the index of the parameter `name`. A refusal cites the `key` under which it was given."""
     if not isinstance(name, str) or name not in model.parameters:
         raise InputError(f"{key}: there is no parameter {quoted(name)}. {suggest(name, model.parameters)}")
     return model.parameters.index(name)
 
 
 def denominator_index(model: Model, name: Any, key: str) -> int:
-    """Return the same for a parameter that something is divided by."""
+    """Return the index of a parameter that something is divided by, unless it is known to be zero."""
     index = parameter_index(model, name, key)
     if model.known.get(name) == 0:
         raise InputError(f"{key}: {name} is known to be zero, so nothing can be divided by it.")

@@ -1,4 +1,4 @@
-"""The ordinary model that is solved for an outcome in a scenario.
+"""Assembles the ordinary model that is solved for an outcome in a scenario.
 
 Usually that is the scenario's own model. Three things call for another, which is put together here: the
 sample's exact states, an elasticity's scaled feature, and a policy that begins later or ends.
@@ -21,7 +21,10 @@ from parddc.outcomes.quantity import Nudge
 
 @dataclass(frozen=True, eq=False)
 class Environment:
-    """An outcome names the states and choices of `named`. `clock` finds them in the `solved` model."""
+    """Pairs the model whose states and choices an outcome names with the model that is solved for it.
+
+    `clock` finds the states of `named` among those of `solved`.
+    """
 
     named: Model
     solved: Model
@@ -29,7 +32,7 @@ class Environment:
 
 
 class Schedule(NamedTuple):
-    """When a policy holds, and each (parameter, factor, shift) that it applies meanwhile."""
+    """Says when a policy holds, and lists each (parameter, factor, shift) that it applies meanwhile."""
 
     after: int
     lasts: int | None
@@ -44,6 +47,7 @@ def as_it_is(model: Model) -> Environment:
 
 
 def _nudged(arrays: Arrays, model: Model, nudge: Nudge | None) -> Arrays:
+    """Return the arrays with one choice's feature scaled, as an elasticity needs."""
     if nudge is None:
         return arrays
     features = arrays.features.copy()
@@ -56,12 +60,14 @@ def environment_of(
     baseline: Model, changed: Model | None, nudge: Nudge | None = None, schedule: Schedule | None = None
 ) -> Environment:
     """Return the environment of a `changed` model on the grid, with any observed points of the baseline."""
-    points, named = observed_points(baseline.states), changed or on_grid(baseline)
-    extends = bool(changed and points)
-    if not (extends or nudge or schedule):
+    points = observed_points(baseline.states)
+    named = changed or on_grid(baseline)
+    needs_points = bool(changed and points)
+    if not (needs_points or nudge or schedule):
         return as_it_is(changed or baseline)
-    arrays = with_observed_points(baseline, named) if extends else Arrays.of(changed or baseline)
-    arrays, clock = _nudged(arrays, named, nudge), Clock.stopped(named.n_states, points)
+    arrays = with_observed_points(baseline, named) if needs_points else Arrays.of(changed or baseline)
+    arrays = _nudged(arrays, named, nudge)
+    clock = Clock.stopped(named.n_states, points)
     if schedule:
         clock = Clock.of(
             clock.size, points, schedule.after, schedule.lasts, named.horizon, schedule.by_period

@@ -1,4 +1,4 @@
-"""What a run estimates: its outcomes, and its counterfactuals as arrays, which need no user's code."""
+"""Checks what a run is to estimate, and turns it into arrays that need none of the user's code."""
 
 import logging
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ from parddc.model.model import Model, check_outcome
 from parddc.outcomes.catalogue import Catalogue, Curve
 from parddc.outcomes.declared import Declared
 from parddc.outcomes.dynamics import Dynamics
-from parddc.outcomes.expansion import Member, members_of, path_key, word
+from parddc.outcomes.expansion import Member, members_of, name_part, path_key
 from parddc.outcomes.formula import leaves, parse
 from parddc.outcomes.kinds import outcome_from_table
 from parddc.outcomes.kinds.derived import Derived
@@ -25,19 +25,24 @@ from parddc.outcomes.scenario import Scenario, counterfactual_from_table, curve_
 from parddc.support.checks import as_named, at
 from parddc.support.words import quoted, suggest
 
-_AXES = {"set": "{}", "scale": "multiple of {}", "shift": "amount added to {}"}
-_TIMES = {"period": "period", "elapsed": "periods since the start", "periods": "periods counted"}
+# The label of a curve's axis, by what it does to its parameter, and of a path's, by the key that lists it.
+_CURVE_LABELS = {"set": "{}", "scale": "multiple of {}", "shift": "amount added to {}"}
+_PATH_LABELS = {"period": "period", "elapsed": "periods since the start", "periods": "periods counted"}
+
+
+def _sampled_rows(model: Model) -> int:
+    """Count the pairs of a state and a choice whose transitions are sampled."""
+    prior = model.transition_prior
+    return 0 if prior is None else len(np.unique(prior.choice * model.n_states + prior.source))
 
 
 def _say_if_uncertainty_is_lost(name: str, model: Model, changed: Model) -> None:
-    before, after = (
-        0 if prior is None else len(np.unique(prior.choice * model.n_states + prior.source))
-        for prior in (model.transition_prior, changed.transition_prior)
-    )
+    """Log a note if a counterfactual replaces sampled rows of transitions by known ones."""
+    before, after = _sampled_rows(model), _sampled_rows(changed)
     if after < before:
         logging.getLogger("parddc").info(
-            "Counterfactual %s states %d of the %d sampled rows of transitions, which it takes as known.",
-            *(name, before - after, before),
+            f"Counterfactual {name} states {before - after} of the {before} sampled rows of transitions, "
+            "which it takes as known."
         )
 
 
@@ -63,12 +68,19 @@ def _sample(
     for name, outcome in outcomes.items():
         part = outcome.sample_part() if isinstance(outcome, Declared) else None
         if part and not (sample and part in sample.rows):
-            with at(f"outcome {name!r}"):
-                own = (
-                    stored if stored and (part in stored.rows or not data) else Sample.of(model, data, [part])
-                )
+            if stored and (part in stored.rows or not data):
+                own = stored
+            else:
+                with at(f"outcome {name!r}"):
+                    own = Sample.of(model, data, [part])
             sample = replace(own, rows=(sample.rows if sample else {}) | own.rows)
     return sample
+
+
+def _path_label(model: Model, outcome: Any) -> str:
+    """Return the label of a path's axis. With an infinite horizon, a period counts from the start."""
+    key = str(path_key(outcome))
+    return _PATH_LABELS["elapsed" if key == "period" and not model.horizon else key]
 
 
 def _expanded(model: Model, outcomes: Mapping[str, Any], sample: Sample | None) -> Catalogue:
@@ -82,7 +94,7 @@ def _expanded(model: Model, outcomes: Mapping[str, Any], sample: Sample | None) 
                 else [Member(None, None, outcome)]
             )
             for group, step, member in members:
-                stem = name if group is None else f"{name}_{word(group)}"
+                stem = name if group is None else f"{name}_{name_part(group)}"
                 own = stem if step is None else f"{stem}_{step}"
                 if own != name:
                     if own in outcomes or own in found.outcomes or own in model.parameters:
@@ -92,12 +104,7 @@ def _expanded(model: Model, outcomes: Mapping[str, Any], sample: Sample | None) 
                     found.families.setdefault(name, []).append(own)
                     check_name(own, "with its ending")
                 if step is not None:
-                    label = _TIMES[
-                        str(path_key(outcome))
-                        if model.horizon or path_key(outcome) != "period"
-                        else "elapsed"
-                    ]
-                    found.paths.setdefault(stem, Curve(label, {})).points[own] = step
+                    found.paths.setdefault(stem, Curve(_path_label(model, outcome), {})).points[own] = step
                 found.outcomes[own] = member
     _check_distinct([*found.outcomes])
     return found
@@ -116,9 +123,9 @@ def _applied(
             own, names = scenarios(model, counterfactual), [name]
             if curve := curve_of(counterfactual):
                 operation, parameter, values = curve
-                names = [f"{name}_{word(value)}" for value in values]
+                names = [f"{name}_{name_part(value)}" for value in values]
                 curves[name] = Curve(
-                    _AXES[operation].format(parameter), dict(zip(names, values, strict=True))
+                    _CURVE_LABELS[operation].format(parameter), dict(zip(names, values, strict=True))
                 )
         if changed := own[0].model:
             _say_if_uncertainty_is_lost(name, model, changed)
@@ -157,43 +164,44 @@ class Estimands(Catalogue):
                 "as a table [outcomes.NAME]."
             )
         found = _expanded(model, given, _sample(model, given, data, earlier.sample if earlier else None))
-        cases, curves = _applied(model, counterfactuals)
+        by_name, curves = _applied(model, counterfactuals)
         paths, families = found.paths, found.families
         if earlier:
             named = {text.partition(".")[0] for outcome in given.values() for text in _names_in(outcome)}
-            kept = {
-                key: case for key, case in earlier.scenarios.items() if key in named or not counterfactuals
-            }
-            cases, curves = kept | cases, curves if counterfactuals else earlier.curves
-            paths = {
-                key: path for key, path in earlier.paths.items() if path.points.keys() <= given.keys()
-            } | paths
-            families = {
-                key: own for key, own in earlier.families.items() if set(own) <= given.keys()
-            } | families
-        estimands = cls(found.outcomes, cases, curves, paths, families, found.sample)
+            if counterfactuals:
+                by_name = {key: case for key, case in earlier.scenarios.items() if key in named} | by_name
+            else:
+                by_name, curves = dict(earlier.scenarios), earlier.curves
+            # An earlier path or family survives if all its members are asked for again.
+            asked = given.keys()
+            paths = {key: path for key, path in earlier.paths.items() if path.points.keys() <= asked} | paths
+            families = {key: own for key, own in earlier.families.items() if set(own) <= asked} | families
+        estimands = cls(found.outcomes, by_name, curves, paths, families, found.sample)
         estimands._check_formulas(model)
         estimands._check_scenarios(model)
         for sentence in dict.fromkeys(welfare_cautions(model, estimands).values()):
             logging.getLogger("parddc").warning("%s", sentence)
         return estimands
 
+    def _remedy_for_name(self, text: str, formula: str, known: list[str]) -> str:
+        """Say what to write in place of a name in a formula that is not among those `known`."""
+        if members := self.named(text):
+            return f"It stands for {len(members)}, so name one, such as {members[-1]}."
+        # The parser splits a name such as "high-cost" at its hyphen.
+        if longer := [each for each in known if text in each and each in formula]:
+            return f"Write {longer[-1]} between backticks, since it has other signs than letters."
+        return suggest(text, known)
+
     def _check_formulas(self, model: Model) -> None:
         """Refuse a formula that is circular, or that has a name which stands for no one number."""
         known = [*self.quantities, *model.parameters, *(model.types.share_names if model.types else ())]
         for name, outcome in self.outcomes.items():
-            for text in [text for text in _names_in(outcome) if text not in known]:
-                remedy = suggest(text, known)
-                if members := self.named(text):
-                    remedy = f"It stands for {len(members)}, so name one, such as {members[-1]}."
-                elif whole := [
-                    each
-                    for each in known
-                    if each != text and text in each and each in vars(outcome)["formula"]
-                ]:
-                    remedy = f"Write {whole[-1]} between backticks, since it has other signs than letters."
+            if unknown := [text for text in _names_in(outcome) if text not in known]:
+                assert isinstance(outcome, Derived)
+                remedy = self._remedy_for_name(unknown[0], outcome.formula, known)
                 raise InputError(
-                    f"outcome {name!r}: its formula names {quoted(text)}, which is no quantity. {remedy}"
+                    f"outcome {name!r}: its formula names {quoted(unknown[0])}, which is no quantity. "
+                    + remedy
                 )
             if zero := [each for each in self.divisors(model, name) if model.known.get(each) == 0]:
                 raise InputError(
@@ -217,7 +225,7 @@ class Estimands(Catalogue):
 
 
 def _check_distinct(names: list[str]) -> None:
-    """Each name becomes a folder of the store, and some file systems ignore letter case."""
+    """Refuse names that differ only in case. Each becomes a folder, and some file systems ignore case."""
     seen: dict[str, str] = {}
     for name in names:
         if name.casefold() in seen:

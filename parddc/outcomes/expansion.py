@@ -1,7 +1,6 @@
-"""An outcome with a list of periods, or with `by`, as several that are one number each."""
+"""Expands an outcome with a list of periods, or with `by`, into members that are one number each."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import singledispatch
 from itertools import product
@@ -12,11 +11,11 @@ import numpy as np
 from parddc.errors import InputError
 from parddc.model.model import Model
 from parddc.outcomes.dynamics import Dynamics
-from parddc.outcomes.population import Nobody
+from parddc.outcomes.population import NoUnitsError
 from parddc.outcomes.values import ValueTable, needs_tabulating, tabulate
 from parddc.support.words import plain
 
-MAX_GROUPS = 200
+MAX_GROUPS = 200  # values of the variable that `by` names
 MAX_MEMBERS = 2000  # of one outcome; each is an array of the store
 PATH_KEYS = ("period", "elapsed", "periods")
 
@@ -31,7 +30,7 @@ class Member(NamedTuple):
 
 @singledispatch
 def as_read(model: Model, outcome: Any) -> Any:
-    """Return what has a declared outcome's `rule`, `prepare`, `concerns_anyone` and `span` in this model.
+    """Return the object that gives an outcome's `rule`, `prepare`, `concerns_anyone` and `span` here.
 
     That is the outcome itself, but in a game it adds over the players.
     """
@@ -44,7 +43,7 @@ def tabulated(model: Model, outcome: Any) -> ValueTable:
     return tabulate(outcome.value, model)
 
 
-def word(value: Any) -> str:
+def name_part(value: Any) -> str:
     """Return a value as part of a name: 0p5 for 0.5 and m2 for -2, since dots separate a name's parts."""
     if isinstance(value, str):
         return re.sub(r"\W", "_", value)
@@ -71,7 +70,7 @@ def _groups(outcome: Any, dynamics: Dynamics) -> list[Any]:
 
 
 def members_of(outcome: Any, dynamics: Dynamics) -> list[Member]:
-    """Return the numbers of a checked outcome, with its function tabulated.
+    """Return the members of a checked outcome, with its function tabulated.
 
     Groups and periods in which no unit can be are left out. If that is all of them, it is refused.
     """
@@ -85,12 +84,16 @@ def members_of(outcome: Any, dynamics: Dynamics) -> list[Member]:
         )
     candidates, refusals = [], []
     for group, step in product(groups, steps):
-        changes: Mapping[str, Any] = {} if group is None else {"by": {outcome.by: group}}
-        member = replace(outcome, **changes, **({key: step} if key else {})) if changes or key else outcome
+        changes: dict[str, Any] = {}
+        if group is not None:
+            changes["by"] = {outcome.by: group}
+        if key:
+            changes[key] = step
+        member = replace(outcome, **changes) if changes else outcome
         try:
             as_read(dynamics.whole, member).prepare(dynamics)
             candidates.append(Member(group, step, member))
-        except Nobody as refusal:
+        except NoUnitsError as refusal:
             refusals.append(str(refusal))
     if members := [x for x in candidates if as_read(dynamics.whole, x.outcome).concerns_anyone(dynamics)]:
         return members

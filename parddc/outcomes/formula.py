@@ -1,7 +1,7 @@
-"""Arithmetic on named quantities. A formula is parsed into a list of steps, and never run as code.
+"""Parses, evaluates and bounds formulas of named quantities. A formula is never run as code.
 
-The steps are in postfix order: each is a number, a leaf that has a value, or an operation on the results
-before it.
+A parsed formula is a *program*, whose steps are in postfix order. Each is a number, a leaf that has a value,
+or an operation on the results before it.
 """
 
 import re
@@ -37,16 +37,19 @@ class Name:
 
 
 class _Parser:
-    """Reads a formula by recursive descent, with Python's precedence."""
+    """Reads a formula by recursive descent, with Python's precedence.
+
+    Each rule of the grammar is a method, which consumes its tokens and appends its steps.
+    """
 
     def __init__(self, text: str) -> None:
-        found = _TOKEN.finditer(text)
-        self._tokens = [(str(match.lastgroup), match[str(match.lastgroup)]) for match in found]
-        self._tokens = [("end", ""), *self._tokens[::-1]]
+        tokens = [(str(match.lastgroup), match[str(match.lastgroup)]) for match in _TOKEN.finditer(text)]
+        self._tokens = [("end", ""), *reversed(tokens)]  # a stack of (kind, text), with the next on top
         self._depth = 0
         self._steps: list[Any] = []
 
-    def _takes(self, *signs: str) -> str | None:
+    def _accept(self, *signs: str) -> str | None:
+        """Consume and return the next token if it is one of these signs."""
         kind, text = self._tokens[-1]
         return self._tokens.pop()[1] if kind == "sign" and text in signs else None
 
@@ -64,42 +67,45 @@ class _Parser:
 
     def _sum(self) -> None:
         self._product()
-        while sign := self._takes("+", "-"):
+        while sign := self._accept("+", "-"):
             self._product()
             self._steps.append(sign)
 
     def _product(self) -> None:
         self._factor()
-        while sign := self._takes("*", "/"):
+        while sign := self._accept("*", "/"):
             self._factor()
             self._steps.append(sign)
 
     def _factor(self) -> None:
+        """Read a signed factor, or an atom with an optional power."""
         self._depth += 1
         if self._depth > MAX_NESTING:
             raise InputError(f"the formula is nested more than {MAX_NESTING} deep. Split it into several.")
-        if sign := self._takes("-", "+"):
+        if sign := self._accept("-", "+"):
             self._factor()
-            self._steps += [-1.0, "*"] if sign == "-" else []
+            if sign == "-":
+                self._steps += [-1.0, "*"]
         else:
             self._atom()
-            if self._takes("**"):
+            if self._accept("**"):
                 self._factor()
                 self._steps.append("**")
         self._depth -= 1
 
     def _bracketed(self) -> None:
         self._sum()
-        if not self._takes(")"):
+        if not self._accept(")"):
             self._refuse("a closing bracket")
 
     def _atom(self) -> None:
-        if self._takes("("):
+        """Read a number, a name, a bracketed sum, or a function of one."""
+        if self._accept("("):
             return self._bracketed()
         if self._tokens[-1][0] not in ("number", "name", "quoted"):
             self._refuse("a name or a number")
         kind, text = self._tokens.pop()
-        if kind == "name" and self._takes("("):
+        if kind == "name" and self._accept("("):
             if text not in FUNCTIONS:
                 raise InputError(
                     f"the formula calls {quoted(text)}, which is no function. {suggest(text, FUNCTIONS)}"
@@ -172,7 +178,7 @@ def divides_by_zero(program: Program) -> bool:
 
 
 def limits(program: Program, limits_of: Callable[[Any], tuple[float, float]]) -> tuple[float, float]:
-    """Return bounds on a program's value, from those on its leaves. They need not be the tightest."""
+    """Bound a program's value by interval arithmetic on its leaves. The bounds need not be the tightest."""
     stack: list[np.ndarray] = []
     with np.errstate(all="ignore"):
         for step in program:
@@ -189,12 +195,13 @@ def limits(program: Program, limits_of: Callable[[Any], tuple[float, float]]) ->
 def _combined_limits(operation: str, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Return bounds on the result of one operation, which is monotone in each operand where it has any."""
     if operation == "/" and (right[0] >= 0 or right[1] <= 0):
+        # An end at zero gives an infinity, which must have the sign of the other end.
         operation, right = "*", np.copysign(1 / right, right.sum())
     if operation == "/" or (operation == "**" and left[0] < 0):
         return np.array([-np.inf, np.inf])
     corners = BINARY[operation](left[:, None], right)
     if operation == "*":
         corners[np.isnan(corners)] = 0  # zero times an end that is infinite
-    return (
-        np.array([-np.inf, np.inf]) if np.isnan(corners).any() else np.array([corners.min(), corners.max()])
-    )
+    if np.isnan(corners).any():
+        return np.array([-np.inf, np.inf])
+    return np.array([corners.min(), corners.max()])

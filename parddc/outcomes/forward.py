@@ -1,4 +1,4 @@
-"""The expectation of a function of state and choice, as a distribution of states is carried forward.
+"""Computes the expectation of a function of state and choice, as a distribution of states moves forward.
 
 Every share, mean, count and probability over a number of periods is read from this one pass. Its inputs are
 plain arrays: where units begin, a policy, a table of values, and a law of motion.
@@ -15,12 +15,17 @@ from parddc.linear.equal_rows import equal_rows
 
 
 def distinct_rows(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return the first row of each kind, and each row's kind. Those of a kind differ only by rounding."""
+    """Return the first of each set of rows that are equal up to rounding, and the set of each row."""
     return equal_rows(matrix @ np.random.default_rng(0).uniform(-1, 1, (matrix.shape[1], 2)))
 
 
+def _for_kernel(array: Any, dtype: Any) -> np.ndarray:
+    """Return a contiguous, writable array, so that the kernel is compiled for one signature only."""
+    return np.require(array, dtype, ["C", "W"])
+
+
 class Law(NamedTuple):
-    """A law of motion. Cells that lead to the same distribution share a row, which is applied only once."""
+    """Holds a law of motion as sparse rows. Cells that lead to the same distribution share one row."""
 
     rows: np.ndarray  # (1 or periods, states, choices): the row of each cell
     offsets: np.ndarray  # where the entries of each row begin
@@ -31,20 +36,20 @@ class Law(NamedTuple):
     @classmethod
     def of_rows(cls, rows: np.ndarray, offsets: Any, targets: Any, chances: Any, slots: Any) -> Self:
         """Return the law with these arrays, where `rows` is (1 or periods, choices, states)."""
-        given = rows.swapaxes(1, 2), offsets, targets, chances, slots
-        kinds = (
-            np.uint32,
-            np.uint64,
-            np.uint32,
-            float,
-            np.int32,
-        )  # unsigned indices need no check for wrapping
-        return cls(*(np.require(array, kind, ["C", "W"]) for array, kind in zip(given, kinds, strict=True)))
+        # Unsigned indices spare the kernel numba's check for negative ones.
+        return cls(
+            rows=_for_kernel(rows.swapaxes(1, 2), np.uint32),
+            offsets=_for_kernel(offsets, np.uint64),
+            targets=_for_kernel(targets, np.uint32),
+            chances=_for_kernel(chances, float),
+            slots=_for_kernel(slots, np.int32),
+        )
 
     @classmethod
     def of_entries(cls, entries: tuple[np.ndarray, ...], states: int, choices: int) -> Self:
         """Return the law with these offsets, targets, chances and slots, by period, choice and state."""
         offsets, targets, chances, slots = entries
+        # With random values for the unknown probabilities, only rows that are always equal look equal.
         arbitrary = np.random.default_rng(0).uniform(1, 2, slots.max(initial=0) + 1)
         parts = np.where(slots < 0, chances, arbitrary[slots]), targets, offsets
         distinct, rows = distinct_rows(sparse.csr_array(parts, (len(offsets) - 1, states)))
@@ -55,7 +60,7 @@ class Law(NamedTuple):
             rows.reshape(-1, choices, states), starts, targets[kept], chances[kept], slots[kept]
         )
 
-    def evenly(self) -> Self:
+    def with_equal_chances(self) -> Self:
         """Return a known law with the same possible moves, for asking what can follow what."""
         lengths = np.diff(self.offsets).astype(int)
         possible = (self.slots >= 0) | (self.chances > 0)
@@ -68,8 +73,8 @@ class Law(NamedTuple):
 NO_MOVES = Law.of_rows(np.empty((0, 0, 0)), [0], [], [], [])
 
 
-class Plan(NamedTuple):
-    """What a pass records. A step is a unit's own elapsed period, or else the model's period."""
+class PassSettings(NamedTuple):
+    """Says where a pass begins and what it records. A step is an elapsed period, or the model's period."""
 
     periods: np.ndarray  # in which each entry of the start begins
     states: np.ndarray  # and where
@@ -83,7 +88,7 @@ class Plan(NamedTuple):
 
 
 class Flows(NamedTuple):
-    """The results of a pass, with a row a draw."""
+    """Holds the results of a pass, with a row for each draw."""
 
     sums: np.ndarray  # (n, recorded step): the expected value
     masses: np.ndarray  # (n, recorded step): the share of units that were counted
@@ -92,7 +97,7 @@ class Flows(NamedTuple):
 
 def forward(
     law: Law,
-    plan: Plan,
+    plan: PassSettings,
     masses: np.ndarray,
     policy: np.ndarray,
     values: np.ndarray,
@@ -107,22 +112,28 @@ def forward(
     order = np.argsort(plan.periods, kind="stable")
     periods, states = (np.require(each[order], np.int64) for each in (plan.periods, plan.states))
     # Units that begin together are a cohort. Where steps are the model's periods, one pass serves all.
-    later = np.flatnonzero(periods[1:] > periods[:-1]) + 1 if plan.elapsed else order[:0]
-    cohorts = np.concatenate([[0], later, [len(order)]])
-    origins = periods[cohorts[:-1]] * plan.elapsed
+    if plan.elapsed:
+        later = np.flatnonzero(periods[1:] > periods[:-1]) + 1
+        cohorts = np.concatenate([[0], later, [len(order)]])
+        origins = periods[cohorts[:-1]]
+    else:
+        cohorts = np.array([0, len(order)])
+        origins = np.zeros(1, np.int64)
     flows = Flows(
-        np.zeros((n, len(plan.steps))), np.zeros((n, len(plan.steps))), np.zeros((n, size * keep_left))
+        sums=np.zeros((n, len(plan.steps))),
+        masses=np.zeros((n, len(plan.steps))),
+        left=np.zeros((n, size if keep_left else 0)),
     )
     numbers = (masses.take(order, axis=1), policy, values, probabilities)
     carry_forward(
-        *(np.require(array, float, ["C", "W"]) for array in numbers),
+        *(_for_kernel(array, float) for array in numbers),
         *law,
         cohorts.astype(np.int64),
         origins,
         periods,
         states,
         np.require(plan.steps, np.int64),
-        *(np.require(mask, bool, ["C", "W"]) for mask in (plan.within, plan.until)),
+        *(_for_kernel(mask, bool) for mask in (plan.within, plan.until)),
         np.array([plan.cumulative, plan.discount, plan.horizon], float),
         np.zeros(size),
         np.zeros(size, bool),
@@ -176,6 +187,7 @@ def carry_forward(
             total, counted, weight = 0.0, 0.0, 1.0
             for step in range(steps[-1] + 1):
                 t = origins[cohort] + step
+                # Add the units that begin in this period.
                 while entry < cohorts[cohort + 1] and periods[entry] == t:
                     x = np.uint32(states[entry])
                     mass[x] += own_start[entry]
@@ -188,6 +200,7 @@ def carry_forward(
                 ccp, table = policy[i, min(t, policy.shape[1] - 1)], own_values[min(t, len(own_values) - 1)]
                 is_read = cumulative or step == steps[column]
                 moves = t + 1 < horizon and (step < steps[-1] or left.shape[1] > 0)
+                # Count each occupied state, and send its mass to the rows of its choices.
                 n_taken = 0
                 for k in range(n_occupied):
                     x = occupied[k]
@@ -206,6 +219,7 @@ def carry_forward(
                         if not is_taken[row]:
                             is_taken[row], taken[n_taken] = True, row
                             n_taken += 1
+                # Spread each row's mass over the next states.
                 n_occupied = 0
                 for k in range(n_taken):
                     row = taken[k]

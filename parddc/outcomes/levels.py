@@ -1,4 +1,4 @@
-"""Find the changes in welfare that depend on a level of payoffs which choices do not identify.
+"""Finds the changes in welfare that depend on a level of payoffs which choices do not identify.
 
 Adding h(x) - discount * E[h(next state) | x, d] to every payoff, and h to any terminal values, changes no
 choice and raises Emax by h(x), whatever the function h. A model settles on one h by what it sets to zero.
@@ -33,7 +33,7 @@ _ROUNDING = 1e-9
 
 
 class _Cause(NamedTuple):
-    """Why welfare depends on a level, as words that follow "the counterfactual", and what to do about it."""
+    """Says why welfare depends on a level, in words that follow "the counterfactual", and what to do."""
 
     change: str
     remedy: str
@@ -84,7 +84,7 @@ def welfare_cautions(model: Model, estimands: Catalogue) -> dict[str, str]:
                 family_of(estimands, outcome), curve_of.get(name, name), causes
             )
     for name in estimands.quantities if cautions else ():
-        named = (leaf.name for leaf in estimands.reach(name) if isinstance(leaf, Reference))
+        named = (leaf.name for leaf in estimands.all_leaves(name) if isinstance(leaf, Reference))
         if sentence := next(filter(None, map(cautions.get, named)), None):
             cautions[name] = sentence
     return cautions
@@ -169,8 +169,9 @@ def _model_causes(baseline: Model, changed: Model) -> Iterator[_Cause]:
         return  # the arrays of the two cannot be compared
     before = real_cells(baseline.available, baseline.possible)
     after = real_cells(changed.available, changed.possible)
-    in_both = real_cells(baseline.joint.available, baseline.possible) & real_cells(
-        changed.joint.available, changed.possible
+    in_both = np.logical_and(
+        real_cells(baseline.joint.available, baseline.possible),
+        real_cells(changed.joint.available, changed.possible),
     )
     if _transitions_differ(baseline.joint, changed.joint, in_both):
         yield _TRANSITIONS
@@ -189,11 +190,11 @@ def _transitions_differ(baseline: Model, changed: Model, cells: np.ndarray) -> b
     periods = max(len(baseline.given_transitions), len(changed.given_transitions))
     by_period = cells.reshape(periods, -1, *cells.shape[-2:]).max(axis=1)
     # Means of random values tell rows apart, without writing out those that are kept as products.
-    marks = np.random.default_rng(0).uniform(-1, 1, (baseline.n_states, 2))
+    probes = np.random.default_rng(0).uniform(-1, 1, (baseline.n_states, 2))
     for period, choice in np.ndindex(periods, baseline.n_choices):
         old = baseline.given_transitions[period % len(baseline.given_transitions)][choice]
         new = changed.given_transitions[period % len(changed.given_transitions)][choice]
-        if (abs(new @ marks - old @ marks)[by_period[period, :, choice]] > _ROUNDING).any():
+        if (abs(new @ probes - old @ probes)[by_period[period, :, choice]] > _ROUNDING).any():
             return True
     return False
 

@@ -1,8 +1,9 @@
-"""The long-run distribution of the states under given choice probabilities.
+"""Computes the long-run distribution of the states under given choice probabilities.
 
 One linear solve gives it, in all closed sets of states at once. That loses as many digits as the chain's
 mixing time has, which a second solve measures. Where too few are left, as when regimes are almost never
-left, the elimination of Grassmann, Taksar and Heyman takes over: it never subtracts, and so is always exact.
+left, the elimination of Grassmann, Taksar and Heyman (1985) takes over. It never subtracts, and so loses no
+digits to cancellation.
 """
 
 from typing import Any
@@ -21,31 +22,36 @@ from parddc.outcomes.reachability import long_runs
 
 # Occupancy under this discount is the long-run distribution to about 1e-13 times the chain's mixing time.
 # A discount of 1 would meet a zero pivot whenever some choice probabilities round to zero.
-_PATIENT = 1 - 1e-13
-_SLOWEST = 1e6  # mixing time that the linear solve is trusted with
-MOST_ELIMINATED = 2000  # states of one closed set
+_NEAR_ONE_DISCOUNT = 1 - 1e-13
+_LONGEST_MIXING_TIME = 1e6  # that the linear solve is trusted with; elimination takes over beyond it
+_LEAST_OUTFLOW = 1e-300  # dividing by a smaller chance of leaving a state could overflow
+MOST_ELIMINATED = 2000  # states of one closed set; elimination is dense, so its time is cubic in them
 
 
 class LongRun(PolicyChain):
-    """Solves for the distribution that `start` tends to. It is needed if there are several closed sets."""
+    """Solves for the distribution that units tend to. With several closed sets it needs their `start`."""
 
     def __init__(self, model: Model, start: np.ndarray | None = None) -> None:
         self._set, self._ends, self._weights = long_runs(model, start)
         self.recurrent = self._set >= 0
-        inside = np.flatnonzero(self._set >= 0)
+        inside = np.flatnonzero(self.recurrent)
         self._members = sparse.csr_array(
             (np.ones(len(inside)), (self._set[inside], inside)), shape=(len(self._weights), model.n_states)
         )
+        # Each closed set's reference is the state that the most transitions lead into.
         order = inside[np.lexsort((-times_entered(model)[inside], self._set[inside]))]
         references = order[np.unique(self._set[order], return_index=True)[1]]
+        # The first right-hand side gives the distribution. The growth of the second measures the mixing time.
         self._sides = np.zeros((2, model.n_states))
-        self._sides[0, references], self._sides[1, inside] = 1, np.random.default_rng(0).random(len(inside))
-        used, unknown = model.available & (self._set >= 0)[:, None], unknown_entries(model)
+        self._sides[0, references] = 1
+        self._sides[1, inside] = np.random.default_rng(0).random(len(inside))
+        used = model.available & self.recurrent[:, None]
+        unknown = unknown_entries(model)
         matrices = solver_transitions(model)[0]
         if len(references) == 1:
-            plan = Plan(matrices, used, _PATIENT, reference=int(references[0]), unknown=unknown)
-        else:  # the visits between two to each set's reference state
-            plan = Plan(matrices, used, _PATIENT, dropped=self._sides[0] > 0, unknown=unknown)
+            plan = Plan(matrices, used, _NEAR_ONE_DISCOUNT, reference=int(references[0]), unknown=unknown)
+        else:  # count the visits to each state between two visits to its set's reference
+            plan = Plan(matrices, used, _NEAR_ONE_DISCOUNT, dropped=self._sides[0] > 0, unknown=unknown)
         self._entries: tuple[np.ndarray, ...] = ()
         super().__init__(model, plan)
 
@@ -63,33 +69,31 @@ class LongRun(PolicyChain):
         """
         sides = np.tile(self._sides, (len(ccp), 1, 1))
         self._solve(ccp, transition_probabilities, sides, transposed=True)
-        visits, slow = (
-            np.maximum(sides[:, 0], 0.0),
-            ~(abs(sides[:, 1]) < _SLOWEST * self._sides[1].sum() ** 0.5),
-        )
+        visits = np.maximum(sides[:, 0], 0.0)
+        slow = ~(abs(sides[:, 1]) < _LONGEST_MIXING_TIME * self._sides[1].sum() ** 0.5)  # NaN counts as slow
         if slow.any():
             probabilities = probabilities_for(self._model, transition_probabilities, len(ccp))
             for row in np.flatnonzero(slow.any(axis=1) & np.isfinite(ccp).all(axis=(1, 2))):
-                for closed in np.unique(self._set[slow[row] & (self._set >= 0)]):
+                for closed in np.unique(self._set[slow[row] & self.recurrent]):
                     states = np.flatnonzero(self._set == closed)
-                    visits[row, states] = self._exactly(states, ccp[row], probabilities[row])
+                    visits[row, states] = self._by_elimination(states, ccp[row], probabilities[row])
         with np.errstate(invalid="ignore"):
             factors = (self._weights if weights is None else weights) / (self._members @ visits.T).T
-        return np.where(self._set >= 0, visits * factors.take(self._set, axis=1), 0.0)
+        return np.where(self.recurrent, visits * factors.take(self._set, axis=1), 0.0)
 
-    def _exactly(self, states: np.ndarray, ccp: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-        """A multiple of the distribution in one closed set."""
-        n, found = len(states), np.full(len(states), np.nan)
-        if n <= MOST_ELIMINATED:
-            self._entries = self._entries or transition_entries(self._model)
-            places = np.zeros(self._model.n_states, np.int64)
-            places[states] = np.arange(n)
-            chances, moves = (
-                (np.require(a, float, ["C", "W"]) for a in (ccp, probabilities)),
-                np.zeros((n, n)),
-            )
-            _gather(states, places, *chances, *self._entries, moves)
-            _eliminate(moves, np.zeros(n), np.arange(n), found)
+    def _by_elimination(self, states: np.ndarray, ccp: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+        """Return a multiple of the distribution in one closed set, or NaN if the set is too large."""
+        n = len(states)
+        found = np.full(n, np.nan)
+        if n > MOST_ELIMINATED:
+            return found
+        self._entries = self._entries or transition_entries(self._model)
+        places = np.zeros(self._model.n_states, np.int64)
+        places[states] = np.arange(n)
+        ccp, probabilities = (np.require(array, float, ["C", "W"]) for array in (ccp, probabilities))
+        moves = np.zeros((n, n))
+        _gather(states, places, ccp, probabilities, *self._entries, moves)
+        _eliminate(moves, np.zeros(n), np.arange(n), found)
         return found
 
 
@@ -105,6 +109,7 @@ def _gather(
     slots: np.ndarray,
     moves: np.ndarray,  # out: the chances of moving between `states`
 ) -> None:
+    """Write out the chain among some states: P(x, y) = sum over d of p(d | x) G(y | x, d)."""
     for i in range(len(states)):
         for d in range(ccp.shape[1]):
             row = d * len(places) + states[i]
@@ -115,6 +120,7 @@ def _gather(
 
 @kernel
 def _outflow(moves: np.ndarray, k: int) -> float:
+    """Return the chance of leaving state k, as a sum of the row after its diagonal is set to zero."""
     total = moves[k, k] = 0.0
     for j in range(len(moves)):
         total += moves[k, j]
@@ -123,16 +129,22 @@ def _outflow(moves: np.ndarray, k: int) -> float:
 
 @kernel
 def _eliminate(moves: np.ndarray, leaving: np.ndarray, order: np.ndarray, found: np.ndarray) -> None:
-    """Take states out from the end of `order`, then put them back. `found` is left alone on failure."""
+    """Put a multiple of the stationary distribution of P, in `moves`, into `found`, unless that fails.
+
+    States are censored from the end of `order`. Taking out k adds P(i, k) P(k, j) / s(k) to P(i, j), where
+    s(k) is the chance of leaving k. They are then put back in turn: pi(k) = sum over i of pi(i) P(i, k) /
+    s(k).
+    """
     n = len(order)
     for last in range(n - 1, 0, -1):
         tried = last
-        while tried >= 0 and not _outflow(moves, order[tried]) > 1e-300:
+        while tried >= 0 and not _outflow(moves, order[tried]) > _LEAST_OUTFLOW:
             tried -= 1  # a state that cannot be left must stay to the end
         if tried < 0:
             return
         k = order[tried]
-        order[tried], order[last], leaving[k] = order[last], k, _outflow(moves, k)
+        order[tried], order[last] = order[last], k
+        leaving[k] = _outflow(moves, k)
         for j in range(n):
             moves[k, j] /= leaving[k]
         for place in range(last):

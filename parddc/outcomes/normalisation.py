@@ -1,4 +1,4 @@
-"""The normalisation in which results are reported.
+"""Turns draws to the normalisation in which results are reported.
 
 Sampling holds the intercepts and one coefficient fixed and leaves the shocks' location and scale free.
 Reports do the opposite, so that they compare with a logit fit: the shocks have mean zero and the scale of
@@ -26,7 +26,11 @@ from parddc.model.model import Model
 from parddc.shocks.family import Family
 from parddc.support.memory import blocks
 
-_EXACT = 1e-9  # a relative residual below this is rounding
+# Relative sizes below which something is taken to be rounding.
+_RESIDUAL_TOLERANCE = 1e-9  # a residual
+_RANK_TOLERANCE = 1e-12  # a singular value of the features
+_ZERO_TOLERANCE = 1e-11  # a coefficient of a least-squares fit
+_WHOLE_TOLERANCE = 1e-12  # the gap between an entry of C and a whole number
 
 
 def _centred(features: np.ndarray, indicators: np.ndarray, is_open: np.ndarray) -> Iterator[np.ndarray]:
@@ -51,7 +55,7 @@ def _by_layer(model: Model, table: np.ndarray) -> np.ndarray:
 
 
 def _contrasts(model: Model) -> np.ndarray:
-    """Features and choice indicators side by side, less the constants that leave behaviour alone.
+    """Return features and choice indicators side by side, less the constants that leave behaviour alone.
 
     The result is the triangular factor of that tall matrix, which is never held whole.
     """
@@ -71,16 +75,17 @@ def _contrasts(model: Model) -> np.ndarray:
     return factor
 
 
-def _fit(features: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def _least_squares(features: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Regress `targets` on features of any scale, and set coefficients that are only rounding to zero."""
     norms = np.linalg.norm(features, axis=0)
     norms[norms == 0] = 1
-    solution = np.linalg.lstsq(features / norms, targets, rcond=1e-12)[0]
-    solution[np.abs(solution) <= 1e-11 * np.linalg.norm(targets, axis=0)] = 0
+    solution = np.linalg.lstsq(features / norms, targets, rcond=_RANK_TOLERANCE)[0]
+    solution[np.abs(solution) <= _ZERO_TOLERANCE * np.linalg.norm(targets, axis=0)] = 0
     return solution / norms[:, None]
 
 
 def _absorption(model: Model, family: Family | None) -> tuple[np.ndarray, np.ndarray]:
-    """C, and the (J, J) projection of the shocks' mean on what C cannot move.
+    """Return C, and the (J, J) projection of the shocks' mean on what C cannot move.
 
     The projection leaves the smallest means. It takes a `family` to say so without singling out choice 0.
     """
@@ -89,9 +94,9 @@ def _absorption(model: Model, family: Family | None) -> tuple[np.ndarray, np.nda
         others = (_contrasts(model_at(model, point)) for point in nonlinear.trials()[:2])
         contrasts = np.vstack([contrasts, *others])
     features, indicators = np.hsplit(contrasts, [model.n_parameters])
-    size = _EXACT * max(1.0, float(np.linalg.norm(indicators)))
+    size = _RESIDUAL_TOLERANCE * max(1.0, float(np.linalg.norm(indicators)))
     # Choices may share an intercept, so ask which combinations of indicators the features span.
-    _, singular, directions = np.linalg.svd(indicators - features @ _fit(features, indicators))
+    _, singular, directions = np.linalg.svd(indicators - features @ _least_squares(features, indicators))
     missing = directions[: np.count_nonzero(singular > size)]
     left = missing.T @ missing
     if family and not family.unshocked:
@@ -101,15 +106,15 @@ def _absorption(model: Model, family: Family | None) -> tuple[np.ndarray, np.nda
     targets = indicators - indicators @ left
     # Where there is a choice, known coefficients keep their values.
     free = features * [name not in model.known for name in model.parameters]
-    matrix = _fit(free, targets)
+    matrix = _least_squares(free, targets)
     failed = np.linalg.norm(features @ matrix - targets, axis=0) > size
-    matrix[:, failed] = _fit(features, targets[:, failed])
+    matrix[:, failed] = _least_squares(features, targets[:, failed])
     whole = np.round(matrix)
-    return np.where(np.abs(matrix - whole) <= 1e-12 * np.abs(whole), whole, matrix), left
+    return np.where(np.abs(matrix - whole) <= _WHOLE_TOLERANCE * np.abs(whole), whole, matrix), left
 
 
 def scale_factor(draws: Draws) -> np.ndarray:
-    """s for each draw; one for the logit."""
+    """Return the scale factor s of each draw, which is one for the logit."""
     return draws.marginals.scale_factors() if draws.family.scale_factor else np.ones(len(draws.theta))
 
 
@@ -125,12 +130,13 @@ class Normalisation:
         self.matrix, self.left = _absorption(model, family)
         self._scaled = are_coefficients(model)
         held = [model.parameters.index(name) for name in model.known]
-        rows, known = (
-            self.matrix[held],
-            np.array(list(model.known.values()), dtype=float) * self._scaled[held],
-        )
+        rows = self.matrix[held]
+        known = np.array(list(model.known.values()), dtype=float) * self._scaled[held]
+        # The part of the known values that no shift of the shocks' means can give is what sets a scale.
         slopes = known - rows @ np.linalg.lstsq(rows, known)[0] if len(known) else known
-        self.own_units = bool(np.ptp(model.terminal_values) or (abs(slopes) > _EXACT * abs(known)).any())
+        self.own_units = bool(
+            np.ptp(model.terminal_values) or (abs(slopes) > _RESIDUAL_TOLERANCE * abs(known)).any()
+        )
         self.added: dict[str, int] = {}
         for choice in np.flatnonzero(self.left.any(axis=1)) + 1:
             name = f"intercept_{choice}"
@@ -139,7 +145,7 @@ class Normalisation:
             self.added[name] = int(choice)
 
     def __call__(self, raw: Draws) -> tuple[Draws, np.ndarray, dict[str, np.ndarray]]:
-        """The reported draws, s, and the added intercepts, which remain the means of their shocks."""
+        """Return the reported draws, s, and the added intercepts, which remain the means of their shocks."""
         scale = scale_factor(raw)
         # Plain loops add in one order; BLAS would round a row differently from one batch to the next.
         means = np.zeros((len(scale), raw.locations.shape[2]))

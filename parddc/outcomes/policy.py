@@ -1,4 +1,4 @@
-"""The Markov chain that choice probabilities induce on the states, with an infinite horizon."""
+"""Solves linear systems in the Markov chain that choice probabilities induce, with an infinite horizon."""
 
 import math
 from typing import Any
@@ -18,6 +18,8 @@ from parddc.model.cell_arrays import has_products, solver_transitions
 from parddc.model.model import Model
 from parddc.outcomes.forward import Law, distinct_rows
 from parddc.outcomes.reachability import leading_into, links, reached
+
+_TOLERANCE = 1e-12  # the relative accuracy asked of a solve
 
 
 def transition_entries(model: Model) -> tuple[np.ndarray, ...]:
@@ -53,22 +55,23 @@ def law_of_motion(model: Model, states: np.ndarray) -> Law:
 
 
 class PolicyChain:
-    """Solves linear systems in that chain. It holds working memory, so give each thread its own."""
+    """Solves systems in M = I - discount * P, where P is the chain of states at a draw. Not thread-safe."""
 
     def __init__(self, model: Model, plan: Plan) -> None:
         self._model, self._system = model, plan.system()
         width = self._system.transitions.width
-        self._room = zeros(model.n_choices * width), zeros(width)
+        self._scratch = zeros(model.n_choices * width), zeros(width)
 
     def _solve(self, ccp: np.ndarray, given: np.ndarray | None, sides: np.ndarray, transposed: bool) -> None:
+        """Overwrite `sides` (draw, side, state) with the solutions. `given` has any sampled transitions."""
         if ccp.shape != (len(sides), *self._model.shape) or sides.shape[-1] != self._model.n_states:
             raise ValueError(f"arrays of shapes {ccp.shape} and {sides.shape} do not fit {self._model}")
         probabilities = probabilities_for(self._model, given, len(ccp))
-        solve_policies(self._system, writable(ccp), probabilities, sides, transposed, *self._room)
+        solve_policies(self._system, writable(ccp), probabilities, sides, transposed, *self._scratch)
 
 
 class Totals(PolicyChain):
-    """Expected sums of discounted rewards, until a state of `until` is next entered."""
+    """Solves for expected sums of discounted rewards, until a state of `until` is next entered."""
 
     def __init__(self, model: Model, until: np.ndarray, discount: float = 1.0) -> None:
         onward = links(model, ~until)
@@ -83,7 +86,7 @@ class Totals(PolicyChain):
     def __call__(
         self, ccp: np.ndarray, rewards: np.ndarray, transition_probabilities: np.ndarray | None = None
     ) -> np.ndarray:
-        """Sums (draw, reward, state) of `rewards` of that shape; NaN where the end may never come."""
+        """Return the sums (draw, reward, state) of such `rewards`, or NaN where the end may never come."""
         sums = np.array(rewards, dtype=float, order="C")
         self._solve(ccp, transition_probabilities, sums, transposed=False)
         sums[..., self._endless] = np.nan
@@ -109,6 +112,6 @@ def solve_policies(
             fill(x, 0.0)
             for state in range(g.n_states):
                 x[state] = sides[row, side, state]
-            solved = known and system.solve(x, transposed, 1e-12) and peak(x) < math.inf
+            solved = known and system.solve(x, transposed, _TOLERANCE) and peak(x) < math.inf
             for state in range(g.n_states):
                 sides[row, side, state] = x[state] if solved else math.nan

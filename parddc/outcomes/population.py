@@ -1,4 +1,4 @@
-"""The units of an outcome: in which periods and states they begin, and with what weights.
+"""Says in which periods and states the units of an outcome begin, and with what weights.
 
 With hidden types the weights differ from draw to draw. Units that are placed by name have the types' shares,
 and the sample's own units have their posterior types, given their whole histories.
@@ -20,13 +20,16 @@ from parddc.outcomes.solved import Rule, Solved
 Parameters = Callable[[Solved, Solved], np.ndarray]  # gives the rows of theta that set the types' shares
 
 
-class Nobody(InputError):
-    """No unit is, or can ever be, where an outcome looks."""
+class NoUnitsError(InputError):
+    """Raised if no unit is, or can ever be, in the states and periods that an outcome reads."""
 
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """Entry e begins in `period[e]` and `state[e]`. `masses` gives shares (1 or n, entry) of the whole."""
+    """Lists where units begin: entry e in `period[e]` and `state[e]`.
+
+    `masses` is a rule that gives the entries' shares (1 or n, entry) of the whole.
+    """
 
     period: np.ndarray
     state: np.ndarray
@@ -35,7 +38,7 @@ class Population:
     def among(self, kept: np.ndarray, what: Any) -> Self:
         """Return the entries of a mask as a population of their own. A message calls them `what`."""
         if not kept.any():
-            raise Nobody(f"none of its units has {dict(what) if isinstance(what, Mapping) else what}.")
+            raise NoUnitsError(f"none of its units has {dict(what) if isinstance(what, Mapping) else what}.")
         if kept.all():
             return self
         entries = np.flatnonzero(kept)
@@ -90,7 +93,8 @@ def sampled(model: Model, sample: Sample, part: str, posterior: Callable[[Solved
         return Population(period, state, constant(weight))
     assert model.types
     rows = rows_of_part(histories.unit, part)
-    units, places = histories.unit[rows], histories.period[rows] * model.n_states + histories.state[rows]
+    units = histories.unit[rows]
+    places = histories.period[rows] * model.n_states + histories.state[rows]
     places, place = np.unique(places, return_inverse=True)
     weights = histories.weights[units] / histories.weights[units].sum()
     pooling = sparse.csr_array((weights, (place, units)), shape=(len(places), len(histories.weights)))

@@ -1,4 +1,4 @@
-"""Outcomes written in Python, evaluated one draw at a time."""
+"""Evaluates outcomes that are written in Python, one draw at a time."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -16,7 +16,7 @@ from parddc.outcomes.declared import Outcome
 
 
 class _ModelOfDraw:
-    """The model at one draw, built only if an outcome looks at a part that the draw changes."""
+    """Stands for the model at one draw, and builds it only if an outcome reads a part that varies."""
 
     def __init__(self, model: Model, theta: np.ndarray, probabilities: np.ndarray, scale: float) -> None:
         self._parts = model, theta, probabilities, scale
@@ -28,9 +28,9 @@ class _ModelOfDraw:
         if name in constant or (name in ("features", "discount") and not model.nonlinear):
             return getattr(model, name)
         if self._model is None:
-            changes: dict[str, Any] = (
-                {"terminal": scale * model.terminal_values} if model.terminal_values.any() else {}
-            )
+            changes: dict[str, Any] = {}
+            if model.terminal_values.any():
+                changes["terminal"] = scale * model.terminal_values
             if model.transition_prior is not None and probabilities.size:
                 changes["transitions"] = model.transition_prior.transitions(
                     model.given_transitions, probabilities
@@ -40,6 +40,7 @@ class _ModelOfDraw:
 
 
 def _value(name: str, function: Outcome, solution: Solution) -> float:
+    """Call the user's function. A failure of arithmetic gives NaN, and any other is the user's mistake."""
     try:
         result = function(solution)
     except MemoryError:
@@ -59,7 +60,7 @@ def _value(name: str, function: Outcome, solution: Solution) -> float:
 
 
 def _outside_domain(error: Exception) -> bool:
-    """Whether `error` is that of `math.log(0)` and its kind, whose text depends on Python's version."""
+    """Return whether `error` is like that of `math.log(0)`, whose text depends on Python's version."""
     return isinstance(error, ValueError) and str(error).startswith(
         ("math domain", "expected a positive input", "expected a nonnegative input")
     )
@@ -68,7 +69,7 @@ def _outside_domain(error: Exception) -> bool:
 def python_values(
     outcomes: Mapping[str, Outcome], model: Model, draws: Draws, scale: np.ndarray, solutions: Solutions
 ) -> dict[str, np.ndarray]:
-    """Each function's value at each solved draw, and NaN at the others."""
+    """Return each function's value at each solved draw, and NaN at the others."""
     values = {name: np.full(len(scale), np.nan) for name in outcomes}
     if not outcomes:
         return values

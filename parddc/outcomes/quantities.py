@@ -1,4 +1,4 @@
-"""Everything that is reported about a draw: its scale, its parameters, and the outcomes of each scenario.
+"""Computes all that is reported about a draw: its scale, its parameters, and each scenario's outcomes.
 
 Draws are turned to the reported normalisation before anything is solved. A counterfactual therefore never
 sees the values at which sampling held parameters fixed. Terminal values given as numbers are in the model's
@@ -72,20 +72,23 @@ class _Evaluator:
         key = case.dynamics, frozenset(term.outcome for term in case.outcomes)
         if key not in self._solvers:
             first = self._reading.cases[0]
-            is_first = case is first
-            self._solvers[key] = (
-                _MergingSolver(case.model, case.needed) if is_first else scenario_solver(first.model, case)
-            )
+            if case is first:
+                self._solvers[key] = _MergingSolver(case.model, case.needed)
+            else:
+                self._solvers[key] = scenario_solver(first.model, case)
         return self._solvers[key]
 
     def _block(self, draws: Draws, scale: np.ndarray, names: list[str]) -> dict[str, np.ndarray]:
-        cases, last = self._reading.cases, dict[int, tuple[Draws, Solutions]]()
+        """Return some quantities at as many draws as can be solved at once."""
+        cases = self._reading.cases
+        last: dict[int, tuple[Draws, Solutions]] = {}  # only the latest case's, to bound the memory
 
         def solve(index: int) -> Solved:
             last.clear()
             own = cases[index].draws(draws)
             solutions = self._solver(cases[index]).solve_many(own, scale, self._chained, draws)
-            last[index], chances = (own, solutions), own.transition_probabilities
+            last[index] = own, solutions
+            chances = own.transition_probabilities
             if not chances.size:
                 chances = move_probabilities(cases[index].model, own.theta)
             return Solved(solutions.ccp, solutions.emax, own.theta, chances)
@@ -94,16 +97,16 @@ class _Evaluator:
             own, solutions = last[index]
             return python_values(outcomes, cases[index].model, own, scale, solutions)
 
-        return self._reading.combined(
-            draws.theta, self._reading.terms(draws.theta, solve, code, names), names
-        )
+        terms = self._reading.terms(draws.theta, solve, code, names)
+        return self._reading.combined(draws.theta, terms, names)
 
     def __call__(self, draws: Draws, scale: np.ndarray, names: list[str]) -> dict[str, np.ndarray]:
         """Return some quantities at reported draws. `scale` multiplies terminal values given as numbers."""
         values = {name: np.empty(len(scale)) for name in names}
         cells = (self._reading.cases[index].model.available.size for index in self._reading.prepare(names))
         size = max(1, _BLOCK_CELLS // max(cells, default=1))
-        for rows in (slice(first, first + size) for first in range(0, len(scale), size)):
+        for first in range(0, len(scale), size):
+            rows = slice(first, first + size)
             for name, found in self._block(draws.take(rows), scale[rows], names).items():
                 values[name][rows] = found
         return values
@@ -127,8 +130,8 @@ class Quantities:
         if shared := estimands.quantities.keys() & {*model.parameters, *self._normalisation.added, *shares}:
             raise InputError(f"{min(shared)!r} names both an outcome and a parameter. Rename the outcome.")
         own = ("scale", "theta", *self._normalisation.added, *shares)
-        self._at_hand = list(filter(estimands.is_computable, estimands.quantities))
-        self.names, self.computable = (*own, *estimands.quantities), (*own, *self._at_hand)
+        self._computable_outcomes = list(filter(estimands.is_computable, estimands.quantities))
+        self.names, self.computable = (*own, *estimands.quantities), (*own, *self._computable_outcomes)
 
     def of_outcome(self, outcome: str) -> list[str]:
         """Return the names of one outcome's values: in the baseline first, then in each scenario."""
@@ -144,7 +147,7 @@ class Quantities:
             evaluator = self._idle.pop()
         except IndexError:
             model = self.model if self.estimands.sample else on_grid(self.model)
-            evaluator = _Evaluator(Reading(model, self.estimands, self._at_hand), self._chained)
+            evaluator = _Evaluator(Reading(model, self.estimands, self._computable_outcomes), self._chained)
         yield evaluator
         self._idle.append(evaluator)
 
@@ -153,19 +156,21 @@ class Quantities:
 
         Only those among `names` are evaluated, which may also name what an outcome is divided by.
         """
-        estimands, wanted = self.estimands, self._at_hand
+        estimands, wanted = self.estimands, self._computable_outcomes
         if names is not None:
             parts = [name for name in names if estimands.knows(name) and name not in estimands.quantities]
-            wanted = [*filter(set(names).__contains__, wanted), *filter(estimands.is_computable, parts)]
+            asked = set(names)
+            wanted = [name for name in wanted if name in asked]
+            wanted += filter(estimands.is_computable, parts)
         with np.errstate(all="ignore"):
             draws, scale, added = self._normalisation(raw)
             found = {"scale": scale, "theta": draws.theta, **added}
-            found |= self.model.types.shares(self.model.parameters, draws.theta) if self.model.types else {}
+            if self.model.types:
+                found |= self.model.types.shares(self.model.parameters, draws.theta)
             if wanted:
+                terminal_scale = scale if self._normalisation.own_units else np.ones_like(scale)
                 with self._evaluator() as evaluate:
-                    found |= evaluate(
-                        draws, scale if self._normalisation.own_units else np.ones_like(scale), wanted
-                    )
+                    found |= evaluate(draws, terminal_scale, wanted)
         return found
 
     def divides_by_zero(self, name: str, raw: Draws) -> bool:
@@ -175,7 +180,7 @@ class Quantities:
         return any((divisor < 0).any() and (divisor > 0).any() for divisor in divisors)
 
     def scalars(self, raw: Draws, names: Collection[str] | None = None) -> dict[str, np.ndarray]:
-        """Return the same with each parameter by its name. Only the models that `names` need are solved."""
+        """Return one array for each quantity and parameter. Only the models that `names` need are solved."""
         found = self(raw, names)
         parameters = dict(zip(self.model.parameters, found.pop("theta").T, strict=True))
         found = {"scale": found.pop("scale"), **parameters, **found}

@@ -1,4 +1,4 @@
-"""A reported quantity, parsed once: what it is of, and the arithmetic that gives it.
+"""Describes a reported quantity: its outcome, its scenario, and the arithmetic that gives it.
 
 Its program (see `formula.py`) has three kinds of leaf: an outcome in one solved model, a parameter, and
 another quantity.
@@ -11,7 +11,7 @@ from parddc.outcomes.formula import Program
 
 @dataclass(frozen=True)
 class Nudge:
-    """A feature of one choice, multiplied by a `factor` in every state and period."""
+    """Multiplies one choice's feature by a `factor`, in every state and period."""
 
     choice: str | int
     feature: str
@@ -20,7 +20,7 @@ class Nudge:
 
 @dataclass(frozen=True)
 class Term:
-    """An outcome in a scenario, where None is the baseline. An elasticity's are nudged."""
+    """Stands for an outcome in a scenario, where None is the baseline. An elasticity's have a `nudge`."""
 
     scenario: str | None
     outcome: str
@@ -29,7 +29,7 @@ class Term:
 
 @dataclass(frozen=True)
 class Coefficient:
-    """A reported parameter, or a hidden type's share, in a scenario."""
+    """Stands for a reported parameter, or a hidden type's share, in a scenario."""
 
     scenario: str | None
     name: str
@@ -37,7 +37,7 @@ class Coefficient:
 
 @dataclass(frozen=True)
 class Reference:
-    """Another quantity."""
+    """Stands for another quantity, by name."""
 
     name: str
 
@@ -55,4 +55,6 @@ class Quantity:
 
 def quantity_name(scenario: str | None, outcome: str, is_change: bool = False) -> str:
     """Return the name under which a quantity is reported and stored."""
-    return outcome if scenario is None else f"{scenario}.{outcome}" + ".change" * is_change
+    if scenario is None:
+        return outcome
+    return f"{scenario}.{outcome}.change" if is_change else f"{scenario}.{outcome}"

@@ -1,4 +1,4 @@
-"""Which states can follow which, whatever the parameters: it decides whether an outcome is defined."""
+"""Finds which states can follow which, whatever the parameters. That decides if an outcome is defined."""
 
 from typing import Any
 
@@ -9,12 +9,11 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from parddc.errors import InputError
 from parddc.model.cell_arrays import is_redrawn, solver_transitions
 from parddc.model.model import Model
-from parddc.model.transition_merge import prior_where_unchanged
 from parddc.support.arrays import first_true
 
 
 def links(model: Model, into: np.ndarray | bool = True) -> sparse.csr_array:
-    """Not zero where an available choice can lead from one state to another, among those of `into`.
+    """Return the graph of the moves that available choices can make into the states of `into`.
 
     Where covariates are drawn afresh, a move passes through one of a few more nodes, which follow the states.
     """
@@ -33,7 +32,7 @@ def links(model: Model, into: np.ndarray | bool = True) -> sparse.csr_array:
 
 
 def reached(graph: Any, sources: np.ndarray) -> np.ndarray:
-    """Which states are among `sources` or can follow them."""
+    """Return a mask of the states that are among `sources` or can follow them."""
     if not sources.any():
         return sources
     steps = dijkstra(graph, indices=np.flatnonzero(sources), unweighted=True, min_only=True)
@@ -47,10 +46,11 @@ def leading_into(model: Model, states: np.ndarray) -> np.ndarray:
 
 
 def closed_sets(graph: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """Each state's group of states that lead to each other, and the groups that cannot be left."""
+    """Return each state's communicating class, and the classes that cannot be left."""
     count, group = connected_components(graph, connection="strong")
     source, target = graph.nonzero()
-    return group, np.setdiff1d(np.arange(count), group[source[group[source] != group[target]]])
+    leaves_class = group[source] != group[target]
+    return group, np.setdiff1d(np.arange(count), group[source[leaves_class]])
 
 
 def counting_states(
@@ -68,6 +68,7 @@ def counting_states(
 
 
 def _no_one_long_run(model: Model, group: np.ndarray, closed: np.ndarray) -> InputError:
+    """Return the error for a model with several closed sets, which names a state of each of two."""
     first, second = (model.state_label(int(np.argmax(group == g))) for g in closed[:2])
     return InputError(
         f"the long run depends on where units begin, since {first} and {second} never lead to each "
@@ -100,8 +101,12 @@ def long_runs(model: Model, start: np.ndarray | None) -> tuple[np.ndarray, np.nd
     if start is None:
         raise _no_one_long_run(model, group, closed)
     ends = np.flatnonzero(np.isin(group, closed))
-    search = dijkstra(graph.T, indices=ends, unweighted=True, min_only=True, return_predecessors=True)
-    nearest, (source, target) = group[search[2]], graph.nonzero()
+    _, _, nearest_end = dijkstra(
+        graph.T, indices=ends, unweighted=True, min_only=True, return_predecessors=True
+    )
+    nearest = group[nearest_end]
+    # A state that can reach two closed sets can reach a fork: a move between states nearest to unlike sets.
+    source, target = graph.nonzero()
     forks = np.isin(np.arange(len(group)), source[nearest[source] != nearest[target]])
     if state := first_true(reached(graph.T, forks)[states] & (start > 0)):
         raise InputError(
@@ -111,9 +116,3 @@ def long_runs(model: Model, start: np.ndarray | None) -> tuple[np.ndarray, np.nd
     weights = np.bincount(nearest[states], start, minlength=group.max() + 1)
     numbers = np.where(weights > 0, np.cumsum(weights > 0) - 1, -1)
     return numbers[group[states]], numbers[nearest[states]], weights[weights > 0]
-
-
-def keep_unknown_rows(model: Model, changed: Model) -> Model:
-    """`changed`, in which the rows of transitions that it shares with `model` stay unknown if they were."""
-    prior = None if changed.transition_prior else prior_where_unchanged(model.joint, changed.joint)
-    return changed.replace(transition_prior=prior) if prior else changed

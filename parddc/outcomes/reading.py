@@ -1,4 +1,4 @@
-"""Any quantities, as a list of ordinary models to solve and a function of their solutions.
+"""Lists the ordinary models that some quantities need, and computes the quantities from their solutions.
 
 Nothing here solves a model. So the posterior's draws, the logit, the sets and the bounds, which each solve in
 their own way, all read a quantity by the same rules.
@@ -30,7 +30,7 @@ from parddc.support.checks import at
 # Evaluates outcomes written in Python, by name, at the solutions of the case with this index.
 Code = Callable[[Mapping[str, Outcome], int], Mapping[str, np.ndarray]]
 
-_NUDGE = 1e-7  # the relative change of a term by which its part in a quantity is measured
+_RELATIVE_STEP = 1e-7  # the relative change of a term by which its part in a quantity is measured
 
 
 @dataclass(eq=False)
@@ -59,7 +59,7 @@ class Case:
         return self.scenario.theta(reported)
 
     def draws(self, reported: Draws) -> Draws:
-        """Return the same for whole draws."""
+        """Return whole draws of the model, from the baseline's reported ones."""
         return self.scenario.draws(reported)
 
     @cached_property
@@ -107,9 +107,11 @@ class Reading:
         self.in_python = any(map(estimands.in_python, self.names))
 
     def _reads_histories(self, outcome: Any) -> bool:
+        """Return whether an outcome needs the units' posterior types."""
         return bool(self._model.types and isinstance(outcome, Declared) and outcome.sample_part())
 
     def _reads_baseline(self, term: Term) -> bool:
+        """Return whether a term needs the baseline's solution, whatever its scenario."""
         outcome = self._estimands.outcomes[term.outcome]
         return self._reads_histories(outcome) or (isinstance(outcome, Declared) and outcome.reads_baseline)
 
@@ -117,9 +119,11 @@ class Reading:
         """Return when a scenario's policy holds, unless it always does."""
         if not scenario.is_timed:
             return None
-        grid, is_declared = self._baseline.model, isinstance(outcome, Declared)
+        grid = self._baseline.model
+        is_declared = isinstance(outcome, Declared)
         by_period = grid.horizon is not None
-        by_period = by_period and (not is_declared or outcome.begins_in_period_zero(self._baseline))
+        if by_period and is_declared:
+            by_period = outcome.begins_in_period_zero(self._baseline)
         if not (is_declared or by_period):
             raise InputError(
                 "it is a function of one solution, but with after or lasts agents go through several. "
@@ -144,7 +148,8 @@ class Reading:
                 self.cases.append(self._new_case(scenario, key))
             index = self._indices[term.scenario, key]
         self._case_of[term] = index
-        self.cases[index].outcomes[term], self.cases[index].is_read = outcome, True
+        self.cases[index].outcomes[term] = outcome
+        self.cases[index].is_read = True
 
     def _new_case(self, scenario: Scenario, key: tuple) -> Case:
         """Return a case whose environment has this key. The points of a curve share one."""
@@ -199,7 +204,8 @@ class Reading:
             for index, terms in self.prepare(names).items():
                 case = self.cases[index]
                 solved = solve(index)._replace(theta=case.named.theta(theta))
-                baseline = baseline if index else solved
+                if index == 0:
+                    baseline = solved
                 functions = {term.outcome: case.outcomes[term] for term in terms if self._rule(term) is None}
                 by_code = code(functions, index) if code and functions else {}
                 for term in terms:
@@ -236,11 +242,14 @@ class Reading:
     def with_sizes(
         self, theta: np.ndarray, solved: Sequence[Solved | None], code: Code | None = None
     ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """Return the same, each with the size of its terms, which says what is rounding."""
+        """Return each quantity with the size of its terms, against which rounding is judged.
+
+        That size is the sum of |term * d quantity / d term|, and at least the quantity's own.
+        """
         terms = self.terms(theta, solved.__getitem__, code)
         values = self.combined(theta, terms)
         sizes = {name: np.zeros(len(theta)) for name in values}
         for term, own in terms.items():
-            for name, moved in self.combined(theta, terms | {term: own * (1 + _NUDGE)}).items():
-                sizes[name] += abs(moved - values[name]) / _NUDGE
+            for name, moved in self.combined(theta, terms | {term: own * (1 + _RELATIVE_STEP)}).items():
+                sizes[name] += abs(moved - values[name]) / _RELATIVE_STEP
         return {name: (own, np.fmax(sizes[name], abs(own))) for name, own in values.items()}

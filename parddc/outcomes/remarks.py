@@ -1,4 +1,4 @@
-"""Sentences on what a reader could mistake in the outcomes of a table."""
+"""Words the notes on what a reader could mistake in the outcomes of a table."""
 
 from collections.abc import Mapping, Sequence
 

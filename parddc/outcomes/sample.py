@@ -1,4 +1,4 @@
-"""Where the sample's units were seen, for outcomes that average over them or let them go on."""
+"""Records where the sample's units were seen, for outcomes that average over them or carry them forward."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ PARTS = ("data", "first", "last")
 
 
 class Rows(NamedTuple):
-    """Distinct pairs of a period and a state, and the share of the sample's weight on each."""
+    """Lists distinct pairs of a period and a state, with the share of the sample's weight on each."""
 
     period: np.ndarray
     state: np.ndarray
@@ -54,7 +54,7 @@ def _check_order(data: Data, part: str) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The `rows` of some parts. With hidden types whole `histories` take their place."""
+    """Holds the `rows` of some parts of the sample. With hidden types, whole `histories` replace them."""
 
     rows: dict[str, Rows]
     histories: Histories | None = None

@@ -1,4 +1,4 @@
-"""Many draws of one model, solved, and the form of a function that turns them into an outcome."""
+"""Defines the solutions of many draws, and the form of a rule that turns them into an outcome."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Solved(NamedTuple):
-    """n draws, solved in the reported normalisation."""
+    """Holds n draws, solved in the reported normalisation."""
 
     ccp: np.ndarray  # (n, *model.shape)
     emax: np.ndarray

@@ -1,4 +1,4 @@
-"""Features that depend on a `Parameter`, restated so that their size and level do not move with it.
+"""Restates features that depend on a `Parameter`, so that their size and level do not move with it.
 
 A feature such as wage ** power grows by orders of magnitude along the power, at a rate that the wage's units
 set. Its coefficient must shrink to match, and the intercepts must make up for its level. So at each value of
@@ -37,11 +37,12 @@ _NOISE = 1e-13  # of a feature's level: several hundred times the rounding of on
 _UNDERFLOW = 1e-150  # the square of a smaller variation is hardly representable
 _FADING = 800.0  # exp(-800) is exactly zero in double precision
 _INTACT = 0.99  # a feature that has faded below this is lost: it then varies by under 3e-11 of its level
+_RANK_TOLERANCE = 1e-10  # a relative singular value of the absorbing features that is only rounding
 _NEGLIGIBLE = 1e-12  # a weight of a projection that is only rounding
 
 
 class Terms(NamedTuple):
-    """Names of coefficients, by what a standardisation does with them."""
+    """Names coefficients by what a standardisation does with them."""
 
     scaled: tuple[str, ...] = ()  # their features are centred and scaled
     absorbing: tuple[str, ...] = ()  # they take up the levels of those features
@@ -54,7 +55,7 @@ class Terms(NamedTuple):
 
 
 class _Cells(NamedTuple):
-    """The rows of a model's features and then of its terminal features, as it was given them."""
+    """Holds the rows of a model's features and then of its terminal features, as it was given them."""
 
     values: np.ndarray  # (row, parameter), which are zero where there is an expression
     nodes: np.ndarray  # (row, parameter): 1 + the node of the expression, or 0
@@ -63,8 +64,8 @@ class _Cells(NamedTuple):
     visits: np.ndarray
 
 
-class _Split(NamedTuple):
-    """One feature. Each entry is a number or an expression."""
+class _StandardFeature(NamedTuple):
+    """Holds the parts of one standardised feature. Each entry is a number or an expression."""
 
     feature: np.ndarray  # standardised, by row
     factor: Any
@@ -74,6 +75,7 @@ class _Split(NamedTuple):
 
 @kernel
 def _evaluate(program: Program, points: Matrix, nodes: Indices, found: Matrix) -> None:
+    """Run the program at each row of `points`, and put the values of `nodes` in that row of `found`."""
     for row in range(len(points)):
         for i in range(points.shape[1]):
             program.values[i] = points[row, i]
@@ -91,7 +93,7 @@ def node_values(tape: Tape, nodes: np.ndarray, theta: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Standardisation:
-    """The standardised `model`, and the maps between its parameters and those of its `source`.
+    """Maps between the parameters of a standardised `model` and those of its `source`.
 
     Both have the same names, and the same values but for the coefficients in `terms`.
     """
@@ -112,9 +114,11 @@ class Standardisation:
 
     @property
     def _features(self) -> list[int]:
+        """The indices of the coefficients whose features are standardised."""
         return self._indices([*self.terms.scaled, *self.terms.centred])
 
     def _parts(self, rows: np.ndarray) -> np.ndarray:
+        """Return each feature's factor, fade and levels (row, feature, part) at rows of parameters."""
         if self._tape is None or self._nodes is None:
             return np.empty((len(rows), 0, 2))
         return node_values(self._tape, self._nodes, rows)
@@ -188,11 +192,12 @@ class Standardisation:
 
 
 def _are_intact(parts: np.ndarray) -> np.ndarray:
-    """Whether each factor, with its fade after it on the last axis, can be trusted."""
+    """Return whether each factor, with its fade after it on the last axis, can be trusted."""
     return (parts[..., 0] > 0) & (parts[..., 1] > _INTACT)
 
 
 def _cells(model: Model, counts: np.ndarray) -> _Cells:
+    """Lay out a model's features by row, with the visits that weigh each row."""
     assert model.nonlinear
     arguments = model.arguments(usual=True)
     real = real_cells(model.available, model.possible)
@@ -217,7 +222,7 @@ def _cells(model: Model, counts: np.ndarray) -> _Cells:
     return _Cells(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _total(weights: np.ndarray, terms: Sequence[Any]) -> Any:
+def _weighted_sum(weights: np.ndarray, terms: Sequence[Any]) -> Any:
     """Return the weighted sum, added in pairs so that the expression stays shallow and precise."""
     parts = [weight * term for weight, term in zip(weights.tolist(), terms, strict=True) if weight] or [0.0]
     while len(parts) > 1:
@@ -225,11 +230,30 @@ def _total(weights: np.ndarray, terms: Sequence[Any]) -> Any:
     return parts[0]
 
 
-def _split(model: Model, cells: _Cells, weights: np.ndarray, terms: Terms, name: str) -> _Split:
+def _factor_and_fade(
+    residuals: list[Any], masses: np.ndarray, means: list[Any], shares: np.ndarray
+) -> tuple[Any, Any]:
+    """Return the factor that gives residuals a mean square of one, and the fade that it includes.
+
+    `masses` weigh the residuals, and `shares` the groups' `means`, which set the size of rounding.
+    """
+    floors = [_NOISE * mean for mean in means] + [_UNDERFLOW]
+    floor_weights = np.r_[shares, 1.0]
+    variance = _weighted_sum(masses, [residual * residual for residual in residuals])
+    inverse = (variance + _weighted_sum(floor_weights, [floor * floor for floor in floors])) ** -0.5
+    noise_share = _weighted_sum(floor_weights, [(floor * inverse) * (floor * inverse) for floor in floors])
+    fade = np.exp(-_FADING * noise_share)
+    return fade * inverse, fade
+
+
+def _standard_feature(
+    model: Model, cells: _Cells, weights: np.ndarray, terms: Terms, name: str
+) -> _StandardFeature:
     """Standardise one feature. Cells with the same absorbing features form a group, with one fitted value."""
     assert model.nonlinear
     column, real = model.parameters.index(name), cells.real
     absorbing = cells.values[:, [model.parameters.index(other) for other in terms.absorbing]]
+    # Pool the cells that are alike in the absorbing features (a group) and in this one too (a kind).
     design = np.column_stack([absorbing, cells.terminal, ~cells.terminal])[real]
     design, groups = np.unique(design, axis=0, return_inverse=True)
     keys = np.column_stack([groups.ravel(), cells.nodes[real, column], cells.values[real, column]])
@@ -240,35 +264,29 @@ def _split(model: Model, cells: _Cells, weights: np.ndarray, terms: Terms, name:
 
     shares = np.bincount(group, masses)
     means = [
-        _total(masses[group == g] / (share or 1.0), values[group == g]) for g, share in enumerate(shares)
+        _weighted_sum(masses[group == g] / (share or 1.0), values[group == g])
+        for g, share in enumerate(shares)
     ]
+    # Weighted least squares of the groups' means, as one linear map, since the means are expressions.
     present = np.array([isinstance(mean, Expression) or mean != 0 for mean in means])
     sizes = np.abs(design).max(axis=0) + ~design.any(axis=0)
     design = design / sizes
-    solution = np.linalg.pinv(np.sqrt(shares)[:, None] * design, 1e-10) * np.sqrt(shares) * present
+    solution = np.linalg.pinv(np.sqrt(shares)[:, None] * design, _RANK_TOLERANCE) * np.sqrt(shares) * present
     solution[np.abs(solution) < _NEGLIGIBLE] = 0.0
-    levels = [_total(row, means) for row in solution]
+    levels = [_weighted_sum(row, means) for row in solution]
     # A fitted value that is exactly zero keeps the feature's zeros, which cost the solver nothing.
     reached = np.abs(design @ solution).max(axis=1) > _NEGLIGIBLE
-    fitted = [_total(row * yes, levels) for row, yes in zip(design, reached, strict=True)]
+    fitted = [_weighted_sum(row * yes, levels) for row, yes in zip(design, reached, strict=True)]
     residuals = [value - fitted[g] for value, g in zip(values, group, strict=True)]
 
-    factor = fade = 1.0
-    if name in terms.scaled:
-        floors = [_NOISE * mean for mean in means] + [_UNDERFLOW]
-        floor_weights = np.r_[shares, 1.0]
-        variance = _total(masses, [residual * residual for residual in residuals])
-        inverse = (variance + _total(floor_weights, [floor * floor for floor in floors])) ** -0.5
-        noise_share = _total(floor_weights, [(floor * inverse) * (floor * inverse) for floor in floors])
-        fade = np.exp(-_FADING * noise_share)
-        factor = fade * inverse
+    factor, fade = _factor_and_fade(residuals, masses, means, shares) if name in terms.scaled else (1.0, 1.0)
     feature = np.zeros(len(real), object)
     feature[real] = np.array([residual * factor for residual in residuals], object)[kinds.ravel()]
     own_levels = [level / size for level, size in zip(levels, sizes.tolist(), strict=True)]
-    return _Split(feature, factor, fade, own_levels[: len(terms.absorbing)])
+    return _StandardFeature(feature, factor, fade, own_levels[: len(terms.absorbing)])
 
 
-def _tape_of(model: Model, splits: Sequence[_Split]) -> tuple[Tape, np.ndarray]:
+def _tape_of(model: Model, splits: Sequence[_StandardFeature]) -> tuple[Tape, np.ndarray]:
     """Return one tape for the factor, the fade and the levels of each split, and their nodes."""
     assert model.nonlinear
     rows = [[split.factor, split.fade, *split.levels] for split in splits]
@@ -297,7 +315,7 @@ def standardise(model: Model, counts: np.ndarray, terms: Terms, held: Mapping[st
     cells, splits = _cells(model, counts), {}
     for name in (*terms.scaled, *terms.centred):
         for weights in filter(np.any, (cells.visits, 1.0 * cells.real)):
-            split = _split(model, cells, weights, terms, name)
+            split = _standard_feature(model, cells, weights, terms, name)
             if _are_intact(node_values(*_tape_of(model, [split]), probes(model, held))).any():
                 splits[name] = split
                 break

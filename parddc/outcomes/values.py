@@ -1,4 +1,4 @@
-"""What a mean or a sum is of, as a table over states and choices.
+"""Tabulates the value that a mean or a sum is taken of, over states and choices.
 
 A user's function is called once for each cell, and only its table is kept. So the outcome is data: a run
 folder stores it, and compiled code evaluates it. A cell may hold an expression of parameters.
@@ -27,10 +27,11 @@ from parddc.support.words import quoted, suggest
 
 @dataclass(frozen=True, eq=False)
 class ValueTable:
-    """`numbers` is (1 or periods, states, choices), with NaN where there is no value.
+    """Holds the value of each cell, as a number or as an expression of the parameters.
 
-    Cells that hold expressions are listed in `cells`, as flat places, with their `nodes`. Nodes are numbered
-    as on a `Tape`: the `parameters`, the `constants`, and then the result of each of `steps`.
+    `numbers` is (1 or periods, states, choices), with NaN where there is no value. Cells that hold
+    expressions are listed in `cells`, as flat indices, with their `nodes`. Nodes are numbered as on a `Tape`:
+    the `parameters`, the `constants`, and then the result of each of `steps`.
     """
 
     numbers: np.ndarray
@@ -53,10 +54,11 @@ class ValueTable:
 
     @cached_property
     def _rounds(self) -> list[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
-        """Group the steps that can be done together: their operation, their nodes, and their operands'."""
+        """The steps, in groups that can be done at once: an operation, its nodes, and its two operands'."""
         assert self.constants is not None and self.steps is not None
         first = len(self.parameters) + len(self.constants)
-        depths, rounds = [0] * first, dict[tuple[int, int], list[int]]()
+        depths = [0] * first
+        rounds: dict[tuple[int, int], list[int]] = {}
         for step, (operation, left, right) in enumerate(self.steps.tolist()):
             depths.append(1 + max(depths[left], depths[right]))
             rounds.setdefault((depths[-1], operation), []).append(step)
@@ -90,6 +92,7 @@ def needs_tabulating(value: Any) -> bool:
 
 
 def _check_function(function: Callable[..., Any], model: Model) -> None:
+    """Refuse a function that does not take (state, choice), and with a horizon perhaps `period`."""
     timed = takes_period(function)
     try:
         inspect.signature(function).bind("state", "choice", **({"period": 0} if timed else {}))
@@ -144,6 +147,12 @@ def _called(function: Callable[..., Any], state: Any, choice: str, when: dict[st
     raise InputError(f"value({state}, {choice!r}{period}) {problem}. Correct the function.")
 
 
+def real_cells_by_period(model: Model, has_periods: bool) -> np.ndarray:
+    """Return the mask (period, state, choice) of what can be chosen, or else one period for them all."""
+    real = real_cells(model.available, model.possible).reshape(-1, model.n_states, model.n_choices)
+    return real if has_periods else np.asarray(real.any(axis=0, keepdims=True))
+
+
 def tabulate(value: Any, model: Model) -> ValueTable:
     """Return the table of a function or an expression.
 
@@ -151,8 +160,7 @@ def tabulate(value: Any, model: Model) -> ValueTable:
     """
     function = value if callable(value) else lambda state, choice: value
     timed, states = takes_period(function), list(as_states(model.states))
-    real: Any = real_cells(model.available, model.possible).reshape(-1, model.n_states, model.n_choices)
-    real = real if timed else real.any(axis=0, keepdims=True)
+    real = real_cells_by_period(model, has_periods=timed)
     entries = np.full(real.shape, np.nan, dtype=object)
     for period, state in np.argwhere(real.any(axis=-1)).tolist():
         when = {"period": period} if timed else {}

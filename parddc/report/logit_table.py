@@ -14,7 +14,6 @@ from parddc.inference.robust.notes import design_notes, few_clusters_notes, wide
 from parddc.model.model import Model
 from parddc.outcomes.estimands import Estimands
 from parddc.outcomes.levels import welfare_cautions
-from parddc.outcomes.path_index import path_index
 from parddc.outcomes.remarks import unchanged_notes
 from parddc.report.answers import tabled
 from parddc.report.intervals import interval, level_text, robust_ends
@@ -143,7 +142,7 @@ def logit_summary(
         notes += design_notes(data, result.sandwich.design, result.sandwich.first_stages, estimands)
     return LogitSummary(
         result.numbers
-        | {"paths": path_index(estimands)}
+        | {"paths": estimands.path_index()}
         | {"rejected": [f.check for f in findings], "notes": notes + few_clusters_notes(robust)},
         FittedLogit(model, data, result.fit.theta, result.fit.problem, estimands),
     )

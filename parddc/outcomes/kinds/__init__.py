@@ -1,4 +1,4 @@
-"""The registry of declared outcomes, and their tables in a specification or a run folder."""
+"""Lists the kinds of declared outcome, and converts them to and from a specification's tables."""
 
 from collections.abc import Mapping
 from dataclasses import MISSING, fields
@@ -24,7 +24,7 @@ _KINDS: dict[str, Any] = {
 
 
 def outcome_from_table(table: Any, model: Model | None, place: str) -> Outcome:
-    """The outcome that a specification's table declares, checked against `model` if there is one."""
+    """Return the outcome that a table declares, checked against `model` if there is one."""
     with at(place):
         if not isinstance(table, Mapping) or "kind" not in table:
             raise InputError(f"an outcome is a table with a kind ({', '.join(_KINDS)}). Add kind.")
@@ -41,7 +41,7 @@ def outcome_from_table(table: Any, model: Model | None, place: str) -> Outcome:
 
 
 def outcome_to_table(outcome: Outcome) -> dict[str, Any] | None:
-    """The table that `outcome_from_table` reads; None for an outcome written in Python."""
+    """Return the table that `outcome_from_table` reads, or None for an outcome written in Python."""
     if type(outcome) not in _KINDS.values():
         return None
     assert isinstance(outcome, Declared)

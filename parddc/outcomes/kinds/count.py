@@ -1,4 +1,4 @@
-"""The expected sum of a value over time. A count of choices is the sum of their indicator.
+"""Defines the expected sum of a value over time. A count of choices is the sum of their indicator.
 
 A sum over some periods carries the units forward. One with no last period needs one linear solve.
 """
@@ -10,16 +10,17 @@ from typing import Any, ClassVar
 from parddc.errors import InputError
 from parddc.model.model import Model
 from parddc.model.selection import select_choices, select_states
-from parddc.outcomes.dynamics import Dynamics, Passage
+from parddc.outcomes.dynamics import Dynamics
 from parddc.outcomes.kinds.share import indicator
 from parddc.outcomes.kinds.units import MAX_PERIODS, OfUnits, check_steps
+from parddc.outcomes.projection import Projection, endless_total
 from parddc.outcomes.solved import Rule
 from parddc.outcomes.values import check_value, span_of
 from parddc.support.checks import number
 
 
 class Total(OfUnits):
-    """A sum for each unit, until it enters some states, so many periods pass, or the horizon ends."""
+    """Sums a value for each unit, until it enters some states, enough periods pass, or the horizon ends."""
 
     until: Any
     periods: Any
@@ -28,7 +29,7 @@ class Total(OfUnits):
     has_long_run = False
 
     @property
-    def patience(self) -> float:
+    def discount_factor(self) -> float:
         """The weight of each period against the one before."""
         return 1.0
 
@@ -40,34 +41,37 @@ class Total(OfUnits):
                 select_states(model, states)
         if self.periods is not None:
             check_steps(self.periods, "periods", 1, model.horizon or MAX_PERIODS)
-        elif self.until is None and model.horizon is None and self.patience == 1:
+        elif self.until is None and model.horizon is None and self.discount_factor == 1:
             raise InputError(f"with an infinite horizon the {self.kind} never ends. {remedy}")
 
     def span(self, model: Model) -> tuple[float, float]:
         periods = self.periods or model.horizon or math.inf
-        weight = periods if self.patience == 1 else (1 - self.patience**periods) / (1 - self.patience)
+        discount = self.discount_factor
+        weight = periods if discount == 1 else (1 - discount**periods) / (1 - discount)
         low, high = span_of(self.measured(model), model)
         return (weight * low if low < 0 else 0), (weight * high if high > 0 else 0)
 
-    def _passage(self, dynamics: Dynamics) -> Passage:
+    def _projection(self, dynamics: Dynamics) -> Projection:
+        """Return the pass that accumulates the sum."""
         people = self.population(dynamics)
         assert people
-        return Passage(
+        return Projection(
             dynamics,
             people,
             self.values(dynamics),
             within=self.within(dynamics, self.states),
             until=dynamics.nowhere() if self.until is None else dynamics.mask(self.until),
-            elapsed=self.periods is not None or self.patience != 1,
+            elapsed=self.periods is not None or self.discount_factor != 1,
             cumulative=True,
-            discount=self.patience,
+            discount=self.discount_factor,
         )
 
     def rule(self, dynamics: Dynamics) -> Rule:
-        passage = dynamics.shared(self.key, lambda: self._passage(dynamics))
-        if not (periods := self.periods or dynamics.model.horizon):
-            return dynamics.shared((self.key, "endless"), lambda: dynamics.endless_total(passage))
-        flows = passage.record(int(periods) - 1)
+        projection = dynamics.shared(self.key, lambda: self._projection(dynamics))
+        periods = self.periods or dynamics.model.horizon
+        if not periods:
+            return dynamics.shared((self.key, "endless"), lambda: endless_total(dynamics, projection))
+        flows = projection.record(int(periods) - 1)
         return lambda solved, baseline: flows(solved, baseline)[0]
 
 
@@ -162,7 +166,7 @@ class Sum(Total):
     kind: ClassVar[str] = "sum"
 
     @property
-    def patience(self) -> float:
+    def discount_factor(self) -> float:
         return float(self.discount)
 
     def check(self, model: Model) -> None:

@@ -1,4 +1,4 @@
-"""Arithmetic on other quantities and parameters."""
+"""Defines an outcome that is arithmetic on other quantities and parameters."""
 
 from dataclasses import dataclass
 from typing import ClassVar

@@ -1,4 +1,4 @@
-"""The elasticity of a choice's share, as a central difference between two solved models."""
+"""Defines the elasticity of a choice's share, as a central difference between two solved models."""
 
 import math
 from dataclasses import KW_ONLY, dataclass
@@ -22,7 +22,7 @@ from parddc.outcomes.solved import Rule, Solved
 from parddc.support.checks import as_list
 from parddc.support.words import listed, quoted
 
-# In the log of the feature. The relative error is about (STEP * payoff) ** 2 / 6, where the payoff is that of
+# The step in the log of the feature. The relative error is about (STEP * payoff) ** 2 / 6, for the payoff of
 # the feature. A smaller step would leave too few digits for intervals, which difference the result again.
 STEP = 1e-3
 _OVER = ("data", "long_run")
@@ -71,6 +71,7 @@ class Elasticity(Declared):
 
     @cached_property
     def _share(self) -> ChoiceShare:
+        """The share whose elasticity this is."""
         over = "data" if self.over == "data" and self.start is None else None
         keywords = {
             name: getattr(self, name) for name in ("start", "weights", "period", "elapsed", "states", "by")
@@ -78,7 +79,7 @@ class Elasticity(Declared):
         return ChoiceShare(self.choice, over=over, **keywords)
 
     @property
-    def _scaled(self) -> Any:
+    def _scaled_choice(self) -> Any:
         """The choice whose feature is scaled."""
         return as_list(self.choice)[0] if self.of is None else self.of
 
@@ -93,16 +94,16 @@ class Elasticity(Declared):
             raise InputError(
                 "a feature is scaled for one choice, but the share is of several. Name it with of."
             )
-        model.choice_index(self._scaled)
+        model.choice_index(self._scaled_choice)
 
     def prepare(self, dynamics: Dynamics) -> None:
         model = dynamics.whole
         feature = model.features[..., model.parameters.index(self.feature)]
-        has_it = (
-            (feature * real_cells(model.available, model.possible)).reshape(-1, model.n_choices).any(axis=0)
-        )
-        if not has_it[scaled := model.choice_index(self._scaled)]:
-            others = [repr(name) for name, has in zip(model.choices, has_it, strict=True) if has]
+        in_real_cells = feature * real_cells(model.available, model.possible)
+        has_feature = in_real_cells.reshape(-1, model.n_choices).any(axis=0)
+        scaled = model.choice_index(self._scaled_choice)
+        if not has_feature[scaled]:
+            others = [repr(name) for name, has in zip(model.choices, has_feature, strict=True) if has]
             raise InputError(
                 f"{model.choices[scaled]!r} has no feature {self.feature}, so scaling it changes nothing. "
                 + (f"It is a feature of {listed(others)}: name one with of." if others else "Name another.")
@@ -110,9 +111,9 @@ class Elasticity(Declared):
         as_read(model, self._share).prepare(dynamics)
 
     def program(self, name: str, scenario: str | None) -> Program:
-        up, down = (
-            Term(scenario, name, Nudge(self._scaled, self.feature, math.exp(x))) for x in (STEP, -STEP)
-        )
+        """Return (log of the share with more of the feature - log of that with less) / (2 STEP)."""
+        up = Term(scenario, name, Nudge(self._scaled_choice, self.feature, math.exp(STEP)))
+        down = Term(scenario, name, Nudge(self._scaled_choice, self.feature, math.exp(-STEP)))
         return up, "log", down, "log", "-", 2 * STEP, "/"
 
     def rule(self, dynamics: Dynamics) -> Rule:
@@ -132,13 +133,14 @@ class Elasticity(Declared):
 
     def value_at(self, solution: Solution, dynamics: Dynamics, solved: Solved) -> float:
         def nudged(nudge: Nudge | None) -> Solved:
-            model, near = environment_of(solution.model, None, nudge).solved, solution.ccp
-            found = solve(model, solution.theta, solution.shocks, near if model.players else None)
+            model = environment_of(solution.model, None, nudge).solved
+            near = solution.ccp if model.players else None  # a game keeps to the same equilibrium
+            found = solve(model, solution.theta, solution.shocks, near)
             return solved._replace(ccp=found.ccp[None], emax=found.emax[None])
 
         def share(term: Term) -> float:
-            return float(
-                self.rule(dynamics)(dynamics.shared(term.nudge, lambda: nudged(term.nudge)), solved)[0]
-            )
+            rule = self.rule(dynamics)
+            own = dynamics.shared(term.nudge, lambda: nudged(term.nudge))
+            return float(rule(own, solved)[0])
 
         return float(run(self.program(self.kind, None), share))

@@ -1,4 +1,4 @@
-"""The probability of a choice at one state."""
+"""Defines the probability of a choice at one state."""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
@@ -8,10 +8,11 @@ import numpy as np
 from parddc.errors import InputError
 from parddc.model.model import Model
 from parddc.model.selection import Places, select_choices, select_places, select_players
-from parddc.outcomes.dynamics import Dynamics, Passage
+from parddc.outcomes.dynamics import Dynamics
 from parddc.outcomes.kinds.share import indicator
 from parddc.outcomes.kinds.units import MAX_PERIODS, OfUnits, check_steps
 from parddc.outcomes.population import Population
+from parddc.outcomes.projection import Projection
 from parddc.outcomes.solved import Rule
 from parddc.support.checks import as_list
 
@@ -88,8 +89,8 @@ class ChoiceProbability(OfUnits):
         return 0, 1
 
     def rule(self, dynamics: Dynamics) -> Rule:
-        passage = Passage(
+        projection = Projection(
             dynamics, self.population(dynamics), self.values(dynamics), phases=int(self.period or 0)
         )
-        plan = passage.plan._replace(steps=np.zeros(1, int))
-        return lambda solved, baseline: passage.run(plan, solved, baseline).sums[:, 0]
+        plan = projection.plan._replace(steps=np.zeros(1, int))
+        return lambda solved, baseline: projection.run(plan, solved, baseline).sums[:, 0]

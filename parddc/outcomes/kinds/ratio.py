@@ -1,4 +1,4 @@
-"""One parameter in the units of another."""
+"""Defines the ratio of two parameters, which gives one in the units of the other."""
 
 from dataclasses import dataclass
 from typing import ClassVar

@@ -1,4 +1,4 @@
-"""The mean of a value over units and periods. A choice's share is the mean of its indicator."""
+"""Defines the mean of a value over units and periods. A choice's share is the mean of its indicator."""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
@@ -8,8 +8,9 @@ import numpy as np
 from parddc.errors import InputError
 from parddc.model.model import Model
 from parddc.model.selection import select_choices, select_states
-from parddc.outcomes.dynamics import Dynamics, Passage, expected
+from parddc.outcomes.dynamics import Dynamics, expected
 from parddc.outcomes.kinds.units import MAX_PERIODS, OfUnits, check_steps
+from parddc.outcomes.projection import Projection
 from parddc.outcomes.solved import Rule, Solved
 from parddc.outcomes.values import check_value, span_of
 from parddc.support.checks import number
@@ -21,7 +22,7 @@ def indicator(model: Model, choices: Any) -> dict[int, float]:
 
 
 class Average(OfUnits):
-    """A mean in the long run, over a finite horizon, in one period, or over the sample's observations."""
+    """Averages a value in the long run, over a finite horizon, in one period, or over the sample."""
 
     factor: float
     period: Any
@@ -53,22 +54,25 @@ class Average(OfUnits):
         return self.period is None and self.elapsed is None and super().is_in_long_run(model)
 
     def _step(self, model: Model) -> int | None:
-        """Return the step of its passage at which it is read, or None for the long run."""
+        """Return the step of its projection at which it is read, or None for the long run."""
         if self.over:
             return 0
         given = self.elapsed if self.period is None else self.period
-        return int(given) if given is not None else model.horizon and model.horizon - 1
+        if given is not None:
+            return int(given)
+        return None if model.horizon is None else model.horizon - 1
 
-    def _passage(self, dynamics: Dynamics) -> Passage:
+    def _projection(self, dynamics: Dynamics) -> Projection:
+        """Return the pass that it is read from, which the periods of a path share."""
         at_a_period = self.over is not None and self.period is not None
 
-        def make() -> Passage:
+        def make() -> Projection:
             people = self.population(dynamics)
             assert people
             if at_a_period:
                 people = people.among(people.period == self.period, f"period {self.period}")
             is_dated = self.period is not None or self.elapsed is not None
-            return Passage(
+            return Projection(
                 dynamics,
                 people,
                 self.values(dynamics),
@@ -82,9 +86,10 @@ class Average(OfUnits):
     def concerns_anyone(self, dynamics: Dynamics) -> bool:
         step = self._step(dynamics.model)
         is_sure = self.states is None and self.by is None and dynamics.model.horizon is None
-        return step is None or is_sure or self._passage(dynamics).reaches(step)
+        return step is None or is_sure or self._projection(dynamics).reaches(step)
 
     def _in_long_run(self, dynamics: Dynamics) -> Rule:
+        """Return the rule for the mean under the long-run distribution of states."""
         shares_of = dynamics.long_run(self.population(dynamics), self.within(dynamics, self.states))
         values = self.values(dynamics)
 
@@ -99,7 +104,7 @@ class Average(OfUnits):
     def rule(self, dynamics: Dynamics) -> Rule:
         if (step := self._step(dynamics.model)) is None:
             return self._in_long_run(dynamics)
-        flows = self._passage(dynamics).record(step)
+        flows = self._projection(dynamics).record(step)
         return lambda solved, baseline: self.factor * np.divide(*flows(solved, baseline))
 
 
@@ -207,5 +212,7 @@ class Mean(Average):
         return self.value
 
     def span(self, model: Model) -> tuple[float, float]:
-        ends = [self.factor and self.factor * end for end in span_of(self.measured(model), model)]
+        if self.factor == 0:  # times an infinite end it would give NaN
+            return self.factor, self.factor
+        ends = [self.factor * end for end in span_of(self.measured(model), model)]
         return min(ends), max(ends)

@@ -1,4 +1,4 @@
-"""What the outcomes of some units have in common: where they begin, and the groups that `by` makes."""
+"""Holds what the outcomes of some units share: where the units begin, and the groups that `by` makes."""
 
 import json
 from collections.abc import Mapping
@@ -20,22 +20,22 @@ from parddc.model.selection import (
     select_starts,
 )
 from parddc.outcomes.declared import Declared
-from parddc.outcomes.dynamics import Dynamics, Values
+from parddc.outcomes.dynamics import CellValues, Dynamics
 from parddc.outcomes.expansion import MAX_MEMBERS, PATH_KEYS
-from parddc.outcomes.population import Nobody, Population, placed
+from parddc.outcomes.population import NoUnitsError, Population, placed
 from parddc.outcomes.sample import PARTS
 from parddc.outcomes.values import table_of
 from parddc.support.checks import as_list, whole_number
 from parddc.support.words import quoted, suggest
 
-MAX_PERIODS = 100_000
+MAX_PERIODS = 100_000  # the furthest that units are carried forward in an infinite horizon
 
 
 def check_steps(given: Any, name: str, first: int, last: int) -> None:
     """Refuse anything but a whole number from `first` to `last`, or a list of different ones."""
     too_many = isinstance(given, range) and len(given[: MAX_MEMBERS + 1]) > MAX_MEMBERS
     steps = [] if too_many else [whole_number(step, name, first, last) for step in as_list(given)]
-    if not 1 <= len(set(steps)) == len(steps) <= MAX_MEMBERS:
+    if not 1 <= len(steps) <= MAX_MEMBERS or len(set(steps)) < len(steps):
         raise InputError(f"a path must list 1 to {MAX_MEMBERS:,} different periods.")
 
 
@@ -121,18 +121,18 @@ class OfUnits(Declared):
 
     @cached_property
     def key(self) -> str:
-        """What the periods of one path have in common, and so the name of the work that they share."""
+        """The key under which its work is shared. It is the same for all periods of one path."""
         fields: Any = getattr(self, "__dataclass_fields__", ())
         given = {name: getattr(self, name) for name in fields}
         given |= {name: given[name] is None for name in PATH_KEYS if name in given}
         return self.kind + json.dumps(_as_json(given))
 
     def measured(self, model: Model) -> Any:
-        """Return what it is of, in any form that the `value` of a mean may have."""
+        """Return the value that is averaged or summed, in any form that a `Mean` accepts."""
         raise NotImplementedError
 
-    def values(self, dynamics: Dynamics) -> Values:
-        """Return the table of what it is of, which all outcomes of the same thing share."""
+    def values(self, dynamics: Dynamics) -> CellValues:
+        """Return the table of what is `measured`, which all outcomes of the same value share."""
         value = self.measured(dynamics.model)
         key = "values", json.dumps(_as_json(value))
         return dynamics.shared(key, lambda: dynamics.values(table_of(value, dynamics.whole)))
@@ -154,17 +154,19 @@ class OfUnits(Declared):
         return is_named and self.weights is None and self.places(dynamics.model)[0].size > 1
 
     def _population(self, dynamics: Dynamics) -> Population | None:
+        """Build its units, or return None if they are those of the long run."""
         if self.is_in_long_run(dynamics.model):
             return None
         group = self._group(dynamics) if self._groups_by_start(dynamics) else None
         if part := self.sample_part():
             people = dynamics.of_sample(part)
         else:
-            (places, periods), weights = self.places(dynamics.model), self.weights
+            places, periods = self.places(dynamics.model)
+            weights = self.weights
             if group is not None and weights is None:
                 weights = 1.0 * (np.bincount(places.place, group[places.state]) > 0)
                 if not weights.any():
-                    raise Nobody(f"no state of start has {dict(self.by)}.")
+                    raise NoUnitsError(f"no state of start has {dict(self.by)}.")
             model, theta_of = dynamics.parameters_of(self.reads_baseline)
             people = placed(model, places, periods, weights, theta_of)
         return people if group is None else people.among(group[people.state], self.by)

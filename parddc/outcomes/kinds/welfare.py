@@ -1,4 +1,4 @@
-"""The mean of Emax over a distribution of states that no counterfactual changes."""
+"""Defines welfare, the mean of Emax over a distribution of states that no counterfactual changes."""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
@@ -80,6 +80,7 @@ class Welfare(OfUnits):
         return people.among(dynamics.mask(self.states)[dynamics.clock.place(people.state)], "these states")
 
     def _in_own_units(self, dynamics: Dynamics) -> Rule:
+        """Return the rule for the mean of Emax, before it is divided by `per`."""
         if people := self.population(dynamics):
             period, state = people.period, dynamics.clock.place(people.state)
             shares_of = people.masses
@@ -89,9 +90,8 @@ class Welfare(OfUnits):
             shares_of = before.long_run(None, self.within(before, self.states), from_baseline=True)
 
         def rule(solved: Solved, baseline: Solved) -> np.ndarray:
-            emax = solved.emax.reshape(len(solved.emax), -1).take(
-                period * solved.emax.shape[-1] + state, axis=1
-            )
+            cells = period * solved.emax.shape[-1] + state
+            emax = solved.emax.reshape(len(solved.emax), -1).take(cells, axis=1)
             return (emax * shares_of(baseline, baseline)).sum(axis=1)
 
         return rule
