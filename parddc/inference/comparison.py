@@ -1,4 +1,4 @@
-"""Scores of several fits on the same choices, and the errors of their differences.
+"""Scores several fits on the same choices, and gives the errors of their differences.
 
 Leave-one-out uses ArviZ's Pareto-smoothed importance sampling. A difference's error comes from its spread
 over the entries, which pair between fits by id or by row.
@@ -25,7 +25,7 @@ RELIABLE_SHAPE = 0.7  # the largest Pareto shape that ArviZ accepts, however man
 
 
 class LeaveOneOut(NamedTuple):
-    """Each independent group's log predictive density, and how many of those are unreliable."""
+    """Holds each independent group's log predictive density, and how many of those are unreliable."""
 
     scores: np.ndarray
     unreliable: int

@@ -1,4 +1,4 @@
-"""Outcomes along one parameter, such as the demand for engines over their cost, and along time."""
+"""Evaluates outcomes along one parameter, such as the demand for engines over their cost, and along time."""
 
 from collections.abc import Callable, Mapping
 from itertools import product
@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parddc.inference.descriptions import hpd
 from parddc.inference.logit.of_run import run_logit
 from parddc.inference.reevaluation import on_stored_draws
 from parddc.inference.robust_run import RobustRun
-from parddc.inference.summary import hpd
 from parddc.outcomes.estimands import Estimands
 from parddc.outcomes.levels import welfare_cautions
 from parddc.outcomes.quantities import Quantities
@@ -20,7 +20,7 @@ _DRAWS = 8000  # enough for a figure
 
 
 class CurveValues(NamedTuple):
-    """One outcome along one curve: posterior mean, pointwise band and logit estimate at each `x`."""
+    """Holds one outcome along one curve: posterior mean, pointwise band and logit estimate at each `x`."""
 
     name: str
     outcome: str
@@ -47,10 +47,8 @@ def _reader(folder: RunFolder, estimands: Estimands, level: float) -> Callable[.
 
     The estimands are the run's own, or new ones, which are evaluated on thinned draws.
     """
-    quantities, stored = (
-        Quantities(folder.target.model, estimands, folder.target.family),
-        estimands is folder.estimands,
-    )
+    quantities = Quantities(folder.target.model, estimands, folder.target.family)
+    stored = estimands is folder.estimands
     thin = 1 if stored else max(1, folder.n_chains * folder.n_draws // _DRAWS)
     values = dict(folder.scalars()) if stored else on_stored_draws(folder, quantities, thin)
     fit, robust = run_logit(folder, level, None if stored else estimands), None
@@ -85,18 +83,18 @@ def _with_curves(folder: RunFolder) -> list[Estimands]:
     }
     outcomes = {name: outcome for name, outcome in stored.outcomes.items() if stored.is_computable(name)}
     added = [Estimands.resolve(model, own, outcomes, None, stored)] if own and outcomes else []
-    return [stored] * bool(stored.curves) + added
+    return [stored, *added] if stored.curves else added
 
 
 def curves(folder: RunFolder, level: float = 0.95) -> list[CurveValues]:
-    """The curves that the run stored, then those of its model."""
+    """Return the curves that the run stored, and then those of its model."""
     if not folder.n_draws:
         return []
     return [curve for estimands in _with_curves(folder) for curve in _along(folder, estimands, level)]
 
 
 class PathValues(NamedTuple):
-    """One path in the baseline and under one counterfactual, with the change. Without any, those are None."""
+    """Holds one path in the baseline and, unless they are None, under a counterfactual and as a change."""
 
     baseline: CurveValues
     changed: CurveValues | None

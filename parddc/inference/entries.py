@@ -1,4 +1,4 @@
-"""What cross-validation leaves out, one entry at a time, and whether two runs' entries are the same.
+"""Lists the entries that cross-validation leaves out one at a time: units, rows or pooled choices.
 
 ArviZ pairs the entries of two runs by position. So they are put in an order that no model affects: by id,
 or by the row of the table.
@@ -42,7 +42,7 @@ _RESUME = "`parddc run --resume` with the specification adds the ids."
 
 
 class Sample(NamedTuple):
-    """One fit's data, in its model's shape and with their `entries`, and what a message calls the fit."""
+    """Holds one fit's data, in its model's shape and with their `entries`, and what a message calls it."""
 
     name: str
     model: Model
@@ -50,7 +50,7 @@ class Sample(NamedTuple):
 
 
 class Entries(NamedTuple):
-    """Entry i is one of the identical copies of the `source[i]`-th unit or row."""
+    """Lists a fit's entries. Entry i is one of the identical copies of the `source[i]`-th unit or row."""
 
     dimension: str  # "unit", "observation" or "visited_state"
     description: str  # of one entry, and of its label
@@ -71,6 +71,7 @@ def _plain(value: Any) -> int | str:
 
 
 def _joined(parts: tuple[int | str, ...]) -> str:
+    """Join the parts of an id as one line of CSV."""
     line = io.StringIO()
     csv.writer(line, lineterminator="\r\n").writerow(parts)
     return line.getvalue().removesuffix("\r\n")
@@ -114,6 +115,7 @@ def _listed(
 
 
 def _of_units(sample: Sample, ids: Mapping[str, list] | None) -> Entries:
+    """Return an entry for each unit, labelled by its `ids` if there are any."""
     model, panel, histories = sample.model, sample.data.panel, sample.data.histories
     if histories:
         cells = (histories.unit, histories.cells(model)[:, 0])
@@ -136,6 +138,7 @@ def _of_units(sample: Sample, ids: Mapping[str, list] | None) -> Entries:
 
 
 def _of_rows(sample: Sample, rows: TableRows) -> Entries:
+    """Return an entry for each row of the user's table."""
     pooled, panel = sample.data.counts, sample.data.panel
     places = (np.arange(len(rows.cell)), np.flatnonzero(pooled)[rows.cell])
     counts = sparse.csr_array((rows.weight, places), shape=(len(rows.cell), pooled.size))
@@ -145,6 +148,7 @@ def _of_rows(sample: Sample, rows: TableRows) -> Entries:
 
 
 def _of_counts(sample: Sample) -> Entries:
+    """Return an entry for each pooled choice, or for each visited state if those cannot be listed."""
     pooled = sample.data.counts.ravel()
     cells, cautions = np.flatnonzero(pooled), [_NO_ROWS]
     if (pooled % 1 == 0).all() and pooled.sum() <= MOST_COPIES:
@@ -202,7 +206,7 @@ def difference(first: Sample, second: Sample) -> str | None:
     labels = [set(map(str, each.labels.tolist())) for each in entries]
     for sample, own, other in zip(samples, labels, labels[::-1], strict=True):
         if extra := own - other:
-            more = f" and {len(extra) - 1:,} more" * (len(extra) > 1)
+            more = f" and {len(extra) - 1:,} more" if len(extra) > 1 else ""
             return f"only {sample.name} has the {what} {quoted(min(extra))}{more}"
     if not np.array_equal(ours.labels, theirs.labels):
         return f"their weights or counts give the {what}s different numbers of copies"

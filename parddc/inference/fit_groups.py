@@ -1,4 +1,4 @@
-"""Observed and predicted shares of a choice in groups of rows, which the figures of fit draw.
+"""Pools the observed and predicted shares of a choice in groups of rows, which the figures of fit draw.
 
 A group's band is that of a new sample with the same rows and independent choices. At each draw its share is
 simulated as the binomial one that has the right mean and variance, so weights and unequal chances are allowed
@@ -22,7 +22,7 @@ from parddc.inference.diagnostics.state_groups import (
     groups_by,
     state_variables,
 )
-from parddc.inference.predicted_values import Moments, PredictedValues
+from parddc.inference.predicted_values import PredictedValues, ValueMoments
 from parddc.inference.prediction import Predicted
 from parddc.inference.table_columns import table_column
 from parddc.model.draws import Draws
@@ -40,7 +40,7 @@ _MOST_TRIALS = 10**12  # of a binomial, beyond which its spread is too small to 
 
 
 class Shares(NamedTuple):
-    """One choice's shares by group, or a measurement's means. `low` and `high` are the ends of the band."""
+    """Holds one choice's shares by group, or a measurement's means. `low` and `high` bound the band."""
 
     labels: list[str]
     positions: np.ndarray | None  # each group's mean of the variable, if that is a number
@@ -63,14 +63,12 @@ class FitGroups:
             raise InputError("These rows show no choices, so there is no fit to draw.")
         self.predicted, self.model, self._panel = predicted, predicted.model, predicted.panel
         self._flat = self._panel.period * self.model.n_states + self._panel.state
-        self._moments: dict[str, Moments] = {}
+        self._moments: dict[str, ValueMoments] = {}
 
     def _spaced_draws(self, size: int) -> Draws:
         """Return as many evenly spaced draws as can be kept, with so many numbers for each."""
-        draws, count = (
-            self.predicted.draws,
-            int(np.clip(CELLS_KEPT // size, LEAST_FIGURE_DRAWS, FIGURE_DRAWS)),
-        )
+        draws = self.predicted.draws
+        count = int(np.clip(CELLS_KEPT // size, LEAST_FIGURE_DRAWS, FIGURE_DRAWS))
         return draws.take(spaced_rows(len(draws.theta), count))
 
     @cached_property
@@ -177,6 +175,7 @@ class FitGroups:
         return Groups(np.argsort(order)[groups.number], [groups.labels[i] for i in order])
 
     def _shares(self, choice: int, rows: np.ndarray, groups: Groups, level: float) -> Shares:
+        """Return a choice's observed and fitted shares in these `groups` of rows, with a simulated band."""
         panel, chances = self._panel, self._draws[choice]
         weights, shape = panel.weight[rows], (len(groups.labels), len(chances))
         totals = np.bincount(groups.number, weights)
@@ -185,6 +184,7 @@ class FitGroups:
         # A survey weight scales one choice, where a frequency counts several.
         squares = parts * panel.scale[panel.unit[rows]] / totals[groups.number]
         variances = sparse.csr_array((squares, places), shape) @ (chances * (1 - chances))
+        # A binomial share with so many trials has that variance.
         trials = np.clip(means * (1 - means) / np.maximum(variances, 1e-300), 1, _MOST_TRIALS).round()
         size = (math.ceil(REPLICATES / means.shape[1]), *means.shape)
         simulated = np.random.default_rng(0).binomial(trials.astype(np.int64), means, size) / trials
@@ -239,7 +239,8 @@ class FitGroups:
         if values.ndim > 1:
             values = values[np.arange(len(values)), panel.choice]
         kept = np.flatnonzero((_is_present(values) & (True if within is None else within))[moments.rows])
-        if not len(rows := moments.rows[kept]):
+        rows = moments.rows[kept]
+        if not len(rows):
             return None
         groups = self.grouped(name, values[rows], rows)
         totals = np.bincount(groups.number, panel.weight[rows])

@@ -1,4 +1,4 @@
-"""The logit's estimate together with what it was fitted to, which prediction and comparison need."""
+"""Keeps the logit's estimate together with what it was fitted to, which prediction and comparison need."""
 
 import pickle
 from collections.abc import Mapping
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class FittedLogit:
-    """The estimate `theta`, with the model and the data that gave it, and any `problem` of that fit."""
+    """Holds the estimate `theta`, the model and the data that gave it, and any `problem` of that fit."""
 
     model: Model
     data: Data
@@ -44,12 +44,12 @@ class FittedLogit:
     def predicted(self, rows: Any, keys: Mapping[str, Any]) -> "Predicted":
         """Predict `rows`, which are read as the fitted ones were but for `keys`."""
         # These load pandas, which a fit to counts does not need.
-        from parddc.inference.new_rows import Reading
+        from parddc.inference.new_rows import RowReader
         from parddc.inference.prediction import Predicted
 
         fitted_keys = keys_as_json(self.data.rows.keys) if self.data.rows else None
-        reading = Reading(self.model, fitted_keys, estimated=bool(self.model.first_stages))
-        return Predicted(*reading.read(rows, keys), Draws.of(self.theta, None, self.model.n_choices))
+        reader = RowReader(self.model, fitted_keys, estimated=bool(self.model.first_stages))
+        return Predicted(*reader.read(rows, keys), Draws.of(self.theta, None, self.model.n_choices))
 
 
 def _unpickled(fields: bytes) -> FittedLogit:

@@ -1,4 +1,4 @@
-"""What a run's draws give without more sampling: predictions, and the solution at one draw."""
+"""Computes what a run's draws give without more sampling: predictions, and the solution at one draw."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +11,7 @@ from parddc.data.rows import keys_as_json
 from parddc.errors import InputError
 from parddc.inference.diagnostics.predictive import thinned_draws
 from parddc.inference.entries import sample_of_run
-from parddc.inference.new_rows import Reading
+from parddc.inference.new_rows import RowReader
 from parddc.inference.prediction import Predicted
 from parddc.likelihood.solver import Solution, solve
 from parddc.model.continuous_states import ContinuousStates, covariates_of
@@ -69,7 +69,7 @@ def run_predicted(
         own, unlike = _with_functions(folder, rows.model)  # those of the data's model may well be the run's
         model = model if unlike else own
     estimated = bool(design.first_stages) or model.transition_prior is not None
-    new_rows = Reading(model, _fitted_keys(folder), estimated).read(rows, keys)
+    new_rows = RowReader(model, _fitted_keys(folder), estimated).read(rows, keys)
     return Predicted(*new_rows, thinned_draws(folder, most_draws))
 
 

@@ -38,10 +38,11 @@ def logit_evidence(m: np.ndarray, prior_m: np.ndarray) -> dict[str, Any] | None:
     chance, found = float(np.mean(m == 1)), convergence(m)
     effective = min(found.ess_bulk, m.size) if math.isfinite(found.ess_bulk) else m.size
     least = min(_UNSEEN / effective, 0.5)
+    # If every draw, or none, has m = 1, the factor is a bound, from the chance that might have gone unseen.
     counted = chance if 0 < chance < 1 else abs(chance - least)
     factor = (1 - counted) / counted * prior / (1 - prior)
     size = f"{factor:.2g}" if factor < 10 else f"{factor:,.0f}"
-    bound = "at least " if chance == 0 else "at most " if chance == 1 else ""
+    bound = {0.0: "at least ", 1.0: "at most "}.get(chance, "")
     text = (
         f"The posterior chance of m = 1 is {percent(chance)}, beside {percent(prior)} under the prior. "
         f"The Bayes factor against it, {bound}{size}, depends on the priors and is no test."

@@ -1,4 +1,4 @@
-"""Reading new rows as a fit's own were read, into a model that has their states."""
+"""Reads new rows as a fit's own were read, into a model that has their states."""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -32,17 +32,18 @@ _OF_THE_FILE = ("sheet", "header", "encoding", "decimal")
 
 
 class NewRows(NamedTuple):
-    """Data in the shape of `model`. Unless it `has_choices`, their choices only stand in for unseen ones."""
+    """Holds data in the shape of `model`. Unless it `has_choices`, their choices are only stand-ins."""
 
     model: Model
     data: Data
     has_choices: bool = True
 
 
-class Reading(NamedTuple):
-    """A fitted model, the `keys` that read its table as JSON, and whether its transitions were `estimated`.
+class RowReader(NamedTuple):
+    """Reads new rows for a fitted `model`, with the `keys` (as JSON) that read its own table.
 
-    Estimated transitions give no chance to moves that their sample lacks, so new rows may then have any.
+    Transitions that were `estimated` give no chance to moves that their sample lacks, so new rows may then
+    have any.
     """
 
     model: Model
@@ -62,6 +63,7 @@ class Reading(NamedTuple):
         return inherited | dict(keys)
 
     def _of_data(self, data: Data) -> NewRows:
+        """Fit data that were already read to the model's shape."""
         is_static = recipe_of(self.model.states) and data.model and recipe_of(data.model.states)
         if is_static and data.rows and data.model is not self.model:
             # Another call of `static` may have other features, or the same in another order.
@@ -90,11 +92,12 @@ class Reading(NamedTuple):
 
 
 def _with_choices(model: Model, source: Source, keys: DataKeys) -> NewRows:
+    """Read rows with their choices. If that column is missing, say how to do without it."""
     try:
         data = load_data(model, source, keys)
     except InputError as error:
         lacks_choices = "has no column" in str(error) and "for the choice" in str(error)
-        raise InputError(f"{error}{_NO_CHOICES * lacks_choices}") from None
+        raise InputError(f"{error}{_NO_CHOICES if lacks_choices else ''}") from None
     return NewRows(*with_data(data.model or model, data))
 
 
@@ -105,8 +108,11 @@ def _at_known_points(
 
     The table is read as if those were the values of discrete variables.
     """
-    states, (name, grid) = dict(model.states), next(iter(grids_of(model.states).items()))
-    codes, first_point = combination_codes(states, states), model.n_states - observed_points(model.states)
+    states = dict(model.states)
+    name, grid = next(iter(grids_of(model.states).items()))
+    codes = combination_codes(states, states)
+    first_point = model.n_states - observed_points(model.states)
+    # A state of the grid that is also an observed point is moved off the grid, so that rows match the point.
     twice = np.flatnonzero(np.isin(codes[:first_point], codes[first_point:]))
     states[name] = states[name].astype(float)
     states[name][twice] = grid.high + (grid.high - grid.low) * (1 + np.arange(len(twice)))  # no row has these
@@ -144,7 +150,8 @@ def _for_states_alone(model: Model, keys: DataKeys, choice: str | dict[str, str]
     read = {header_key(name) for name in (*model.states, *renamed.values(), *periods)}
     changes: dict[str, Any] = dict.fromkeys(["id", "count", "weight", "alternative"], False)
     changes |= dict.fromkeys(["first_choice", "cluster", "rescale_weights"]) | {"choice": choice}
-    changes |= {} if model.horizon else {"period": False}
+    if not model.horizon:
+        changes["period"] = False
     for key in ("labels", "read_as"):
         if isinstance(by_column := getattr(keys, key), dict):
             changes[key] = {name: value for name, value in by_column.items() if header_key(name) in read}

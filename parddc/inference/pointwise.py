@@ -1,4 +1,4 @@
-"""The log-likelihood of each entry's choices and measured values at each draw, for cross-validation.
+"""Computes the log-likelihood of each entry's choices and values at each draw, for cross-validation.
 
 It never includes the moves between states, since most models take those as given. Where moves tell of a
 hidden type, each choice is scored given all that its unit showed before. Leave-one-out then weights the
@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parddc.errors import InputError
+from parddc.inference.diagnostics.predictive import CELLS_AT_ONCE
 from parddc.inference.entries import Entries, entries_of_run, sample_of_run, source_of_rows
 from parddc.inference.unit_types import solutions_of
 from parddc.likelihood.solver import Solver
@@ -21,14 +22,14 @@ from parddc.support.memory import require
 from parddc.support.words import listed
 
 MOST_NUMBERS = 2**27  # a gigabyte; beyond it draws are skipped
-_CELLS_AT_ONCE = 10**6
+
 _COPIES = 2  # of the values: these, and the file that is built in memory
 
 log = logging.getLogger("parddc")
 
 
 class Pointwise(NamedTuple):
-    """The values (chain, draw, entry), the numbers of those `draws`, and what the values are of."""
+    """Holds the values (chain, draw, entry), the numbers of those `draws`, and what the values are of."""
 
     values: np.ndarray
     draws: np.ndarray
@@ -49,6 +50,7 @@ def _covers(folder: RunFolder) -> str:
 
 
 def _fill_from_histories(values: np.ndarray, folder: RunFolder, entries: Entries, step: int) -> None:
+    """Fill `values` with each unit's log-likelihood, mixed over its hidden types."""
     observations = folder.target.observations.typed
     assert observations
     weights = entries.counts.sum(axis=1) / observations.visits.sum(axis=1)  # of one copy of each unit
@@ -59,14 +61,16 @@ def _fill_from_histories(values: np.ndarray, folder: RunFolder, entries: Entries
 
 
 def _fill_from_counts(values: np.ndarray, folder: RunFolder, entries: Entries, step: int) -> None:
+    """Fill `values` with the log-likelihood of each entry's choices, in a model without hidden types."""
     counts, target = entries.counts, folder.target
     cells = np.unique(counts.indices[counts.data > 0])
     solver, seen = Solver(target.model, target.counts, prune=True), counts[:, cells]
-    at_once = max(1, _CELLS_AT_ONCE // max(counts.shape[1], len(entries.source)))
+    at_once = max(1, CELLS_AT_ONCE // max(counts.shape[1], len(entries.source)))
     for chain, own in enumerate(values):
         draws = folder.draws(chain, slice(None, None, step))
         for start in range(0, len(own), at_once):
-            solutions = solver.solve_many(draws.take(rows := slice(start, start + at_once)))
+            rows = slice(start, start + at_once)
+            solutions = solver.solve_many(draws.take(rows))
             if not solutions.solved.all():
                 raise InputError(f"{folder.path}: the model cannot be solved at some of the stored draws.")
             logs = np.log(solutions.ccp.reshape(-1, counts.shape[1])[:, cells])

@@ -115,6 +115,7 @@ class Posterior:
 
     @cached_property
     def _best_fit(self) -> FitCheck | None:
+        """The checks of fit at the draw with the highest likelihood, if there are draws and choices."""
         if not (self.folder.n_draws and self.folder.target.counts.any()):
             return None
         return check_best_draw(self.folder, self._best_draws)

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from parddc.errors import SolveError
-from parddc.inference.diagnostics.predictive import spaced_rows
+from parddc.inference.diagnostics.predictive import CELLS_AT_ONCE, spaced_rows
 from parddc.inference.robust.first_stages import DIRECTIONS, Gradient
-from parddc.inference.robust.sandwich import Reference, Sandwich
+from parddc.inference.robust.sandwich import FittedChances, Sandwich
 from parddc.inference.robust.spread import Spread
 from parddc.likelihood.solver import Solver
 from parddc.model.draws import Draws
@@ -30,13 +30,13 @@ _WORK = 10**8  # cells times components, over all solves of one pass: a second o
 _NEWTON_PASSES = 5  # over the cells, in a usual solve of an infinite horizon
 _OUTCOME_DRAWS = 24  # for the mean of dq/dg, which varies little between draws
 _REFERENCE_DRAWS = 8  # for the units' chances of each hidden type, which only weigh the influences
-_TAIL = 0.005  # of the draws on either side is pulled in, since a ratio may have no variance
-_CELLS_AT_ONCE = 10**6
+_TAIL = 0.005  # of the draws on either side is winsorised, since a ratio may have no variance
+
 
 Leading = Callable[[], Sequence[np.ndarray]]  # gives the logit's gradients in the first stages
 
 
-class End(NamedTuple):
+class SetEnd(NamedTuple):
     """Holds the point that attains one end of a quantity's set, and what a log point adds to that end."""
 
     name: str
@@ -44,7 +44,7 @@ class End(NamedTuple):
     multiplier: float
 
 
-def pulled_in(values: np.ndarray) -> np.ndarray:
+def winsorised(values: np.ndarray) -> np.ndarray:
     """Return the draws, with those in the far tails moved in to where the tails begin."""
     return np.clip(values, *np.quantile(values, [_TAIL, 1 - _TAIL]))
 
@@ -71,7 +71,7 @@ class PosteriorInfluence:
         self._solver = self.sandwich.solver(target.model)
         # What `spreads` has found, and `end_spreads` needs: the reference with the mean of the log chances,
         # and each quantity's gradient.
-        self._means: tuple[Reference, np.ndarray] | None = None
+        self._means: tuple[FittedChances, np.ndarray] | None = None
         self.gradients: dict[str, Gradient] = {}
 
     @cached_property
@@ -91,16 +91,17 @@ class PosteriorInfluence:
 
     def _log_chances(self, solver: Solver, draws: Draws) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield some rows of the draws at a time, with their log chances."""
-        size = max(1, _CELLS_AT_ONCE // solver.model.available.size)
+        size = max(1, CELLS_AT_ONCE // solver.model.available.size)
         for first in range(0, len(draws.theta), size):
-            block = draws.take(rows := slice(first, first + size))
+            rows = slice(first, first + size)
+            block = draws.take(rows)
             solutions = solver.solve_many(block)
             if not solutions.solved.all():
                 raise SolveError("The model cannot be solved at some of the stored draws.")
             yield rows, self.sandwich.log_chances(solutions.ccp, block.theta, block.transition_probabilities)
 
     def _gradients(
-        self, values: Mapping[str, np.ndarray], effects: Mapping[str, np.ndarray], reference: Reference
+        self, values: Mapping[str, np.ndarray], effects: Mapping[str, np.ndarray], reference: FittedChances
     ) -> dict[str, Gradient]:
         """Return how the first stages move each posterior mean."""
         sandwich, stages, names = self.sandwich, self.sandwich.first_stages, list(values)
@@ -141,7 +142,7 @@ class PosteriorInfluence:
 
         A quantity on which the first stages have no finite effect is left out.
         """
-        values = {name: pulled_in(np.ravel(own))[self._kept] for name, own in draws.items()}
+        values = {name: winsorised(np.ravel(own))[self._kept] for name, own in draws.items()}
         rows, sandwich = self._affordable(1), self.sandwich
         few = self._draws.take(spaced_rows(len(self._kept), _REFERENCE_DRAWS))
         at_few = np.vstack([logs for _, logs in self._log_chances(self._solver, few)])
@@ -167,12 +168,13 @@ class PosteriorInfluence:
             if np.isfinite(gradient.vector).all()
         }
 
-    def end_spreads(self, ends: Mapping[str, End]) -> dict[str, Spread]:
+    def end_spreads(self, ends: Mapping[str, SetEnd]) -> dict[str, Spread]:
         """Return the spread of each of these `ends`, whose quantities `spreads` must have been given."""
         found = {}
         for key, end in ends.items():
             assert self._means is not None
-            (reference, mean_logs), gradient = self._means, self.gradients[end.name]
+            reference, mean_logs = self._means
+            gradient = self.gradients[end.name]
             if np.isfinite(gradient.vector).all():
                 ((_, logs),) = self._log_chances(self._solver, end.point)
                 ratios = self.sandwich.log_ratios(logs[0], mean_logs)

@@ -1,4 +1,4 @@
-"""What a fit predicts of measurements, such as wages, in the rows of a table.
+"""Predicts measurements, such as wages, in the rows of a table.
 
 With hidden types a value's law mixes those of the types, by what its unit showed earlier and by the row's own
 choice. So the fitted values allow for selection as the model has it.
@@ -18,8 +18,8 @@ from parddc.model.measurements import MeasurementArrays
 _LOG_ROOT_TAU = np.log(2 * np.pi) / 2
 
 
-class Moments(NamedTuple):
-    """The `rows` that have a value, those `values`, and their means and variances (value, draw)."""
+class ValueMoments(NamedTuple):
+    """Holds the `rows` that have a value, those `values`, and their means and variances (value, draw)."""
 
     rows: np.ndarray
     values: np.ndarray
@@ -28,7 +28,7 @@ class Moments(NamedTuple):
 
 
 class PredictedValues:
-    """The measurements of a prediction's rows. A model without hidden types has one type."""
+    """Predicts the measurements of a prediction's rows. A model without hidden types has one type."""
 
     def __init__(self, predicted: Predicted) -> None:
         self._predicted, self._model, self._panel = predicted, predicted.model, predicted.panel
@@ -83,17 +83,15 @@ class PredictedValues:
             total = np.logaddexp(total, logsumexp(logs, axis=1))
         return total - np.log(len(draws.theta))
 
-    def moments(self, measurement: MeasurementArrays, draws: Draws) -> Moments:
+    def moments(self, measurement: MeasurementArrays, draws: Draws) -> ValueMoments:
         """Return what each of these draws expects of the observed values, given their rows' choices."""
         values = self.observed(measurement.name)
         rows = np.flatnonzero(~np.isnan(values))
         means, variances = np.empty((2, len(rows), len(draws.theta)))
         for index, (joint, theta) in enumerate(self._joint(draws)):
-            beliefs, by_type = (
-                softmax(self._of_own_choice(joint)[rows], axis=1),
-                self._means(measurement, theta)[rows],
-            )
+            beliefs = softmax(self._of_own_choice(joint)[rows], axis=1)
+            by_type = self._means(measurement, theta)[rows]
             means[:, index] = mean = (beliefs * by_type).sum(axis=1)
             between_types = (beliefs * (by_type - mean[:, None]) ** 2).sum(axis=1)
             variances[:, index] = measurement.sd(self._model.parameters, theta) ** 2 + between_types
-        return Moments(rows, values[rows], means, variances)
+        return ValueMoments(rows, values[rows], means, variances)

@@ -1,4 +1,4 @@
-"""The chance that a fitted model gives each choice in a table, and the log score of those that were made.
+"""Predicts the chance of each choice in a table, and gives the log score of those that were made.
 
 A posterior's chance is the mean over its draws. With hidden types a row's chance mixes those of the types, by
 what the unit showed in its earlier rows of the same table. New rows never change the weights of the draws.
@@ -20,8 +20,24 @@ from parddc.model.draws import Draws
 from parddc.model.model import Model
 
 
+def solved_draws(
+    solver: Solver, draws: Draws, cells: int, refusal: str
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield each draw's choice probabilities and parameters, solving a block at a time to bound the memory.
+
+    A draw has so many `cells`. One that cannot be solved raises an error with the message `refusal`.
+    """
+    at_once = max(1, CELLS_AT_ONCE // cells)
+    for start in range(0, len(draws.theta), at_once):
+        block = draws.take(slice(start, start + at_once))
+        solutions = solver.solve_many(block)
+        if not solutions.solved.all():
+            raise InputError(refusal)
+        yield from zip(solutions.ccp, block.theta, strict=True)
+
+
 class Predicted:
-    """The chances that `draws` give the rows of `data`, which are as `NewRows` describes them.
+    """Computes the chances that `draws` give the rows of `data`, which are as `NewRows` describes them.
 
     Rows in the same situation have the same chances. Without hidden types a situation is a period and a
     state, and with them each row has its own.
@@ -48,13 +64,8 @@ class Predicted:
         """Yield each draw's choice probabilities, which are valid in the rows' states, and its parameters."""
         choices = self.data.histories or self.data.counts  # new rows may have no measured values
         solver = Solver(self.model, choices, prune=bool(self.model.horizon))
-        at_once = max(1, CELLS_AT_ONCE // self.data.counts.size)
-        for start in range(0, len(draws.theta), at_once):
-            block = draws.take(slice(start, start + at_once))
-            solutions = solver.solve_many(block)
-            if not solutions.solved.all():
-                raise InputError("The model cannot be solved at some of the fitted parameters.")
-            yield from zip(solutions.ccp, block.theta, strict=True)
+        refusal = "The model cannot be solved at some of the fitted parameters."
+        yield from solved_draws(solver, draws, self.data.counts.size, refusal)
 
     def by_draw(self, draws: Draws) -> Iterator[np.ndarray]:
         """Yield each draw's chances (situation, choice)."""

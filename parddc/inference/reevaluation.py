@@ -1,7 +1,8 @@
-"""New outcomes and counterfactuals on a run's stored draws, on all cores and a block at a time."""
+"""Evaluates new outcomes and counterfactuals on a run's stored draws, on all cores and a block at a time."""
 
 import copy
 import logging
+import math
 import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -25,18 +26,19 @@ from parddc.store.fingerprint import model_part
 from parddc.store.folder import RunFolder
 from parddc.support.checks import as_named
 
+# The most draws, and the most numbers in them, that one thread holds at once.
 _BLOCK_ROWS = 4096
 _BLOCK_NUMBERS = 2**20
 
 
 def _differences(folder: RunFolder, source: Model) -> list[str]:
-    """The parts of `source` that are not those of the run's model."""
+    """Name the parts of `source` that are not those of the run's model."""
     found = model_part(on_grid(folder.target.model)).unlike(model_part(on_grid(source)))
     return [name for name in found if name != "transition prior"]
 
 
 def _with_code(folder: RunFolder, source: Model | None, estimated: bool = False) -> Model:
-    """The run's model, with the function that built `source` and its outcomes that are not stored.
+    """Return the run's model, with the function that built `source` and its outcomes that are not stored.
 
     Without `source`, a built-in model is made again. `estimated` transitions are not compared.
     """
@@ -64,7 +66,9 @@ def _estimands(folder: RunFolder, model: Model, outcomes: Any, counterfactuals: 
     """Return the run's estimands with the new ones, which replace any of the same name."""
     stored = folder.estimands
     outcomes = as_named(outcomes, "outcomes")
-    if not outcomes and not counterfactuals and not (counterfactuals := model.defaults.get("curves")):
+    if not outcomes and not counterfactuals:
+        counterfactuals = model.defaults.get("curves")
+    if not outcomes and not counterfactuals:
         raise InputError(
             "There is nothing to evaluate: the model has no curves of its own. Give counterfactuals or "
             "outcomes, as in a file with [counterfactuals.NAME] or [outcomes.NAME] tables."
@@ -82,14 +86,14 @@ def _estimands(folder: RunFolder, model: Model, outcomes: Any, counterfactuals: 
 
 
 def on_stored_draws(folder: RunFolder, quantities: Quantities, thin: int = 1) -> dict[str, np.ndarray]:
-    """The outcomes of `quantities` at every `thin`th draw, as arrays (chain, draw)."""
+    """Return the outcomes of `quantities` at every `thin`th draw, as arrays (chain, draw)."""
     folder.require_draws()
     names = [name for o in quantities.estimands.outcomes for name in quantities.of_outcome(o)]
-    n = -(-folder.n_draws // thin)
+    n = math.ceil(folder.n_draws / thin)
     values = {name: np.empty((folder.n_chains, n)) for name in quantities.computable if name in names}
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     width = sum(part.size for part in folder.draws(0, slice(1))[1:])
-    size = max(1, min(_BLOCK_ROWS, _BLOCK_NUMBERS // width, -(-n * folder.n_chains // cores)))
+    size = max(1, min(_BLOCK_ROWS, _BLOCK_NUMBERS // width, math.ceil(n * folder.n_chains / cores)))
 
     def fill(block: tuple[int, int]) -> None:
         chain, first = block
@@ -109,7 +113,7 @@ def evaluate(
     counterfactuals: Mapping[str, Any] | str | os.PathLike[str] | None = None,
     model: Model | None = None,
 ) -> tuple[Quantities, dict[str, np.ndarray]]:
-    """The run's outcomes and the new ones, in the baseline and under the new counterfactuals.
+    """Evaluate the run's outcomes and the new ones, in the baseline and under the new counterfactuals.
 
     `counterfactuals` may be the path of a specification. Without any, the run's own serve the new outcomes,
     and without those either, the model's curves are evaluated. `model` supplies the function whose keywords

@@ -14,10 +14,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from parddc.errors import InputError
-from parddc.inference.posterior_influence import End, Leading, PosteriorInfluence, pulled_in
+from parddc.inference.posterior_influence import Leading, PosteriorInfluence, SetEnd, winsorised
 from parddc.inference.robust.spread import Spread, normal_quantile, robust_entry
-from parddc.inference.sets.results import CredibleSets
-from parddc.model.draws import Draws
+from parddc.inference.sets.results import CredibleSets, draw_of_point
 from parddc.outcomes.quantities import Quantities
 from parddc.store.folder import DESIGN, RunFolder
 
@@ -110,20 +109,19 @@ class RobustRun:
         pairs = zip(entry["likelihood"], entry["status"]["likelihood"], strict=True)
         return [None if status == "unbounded" else f"{name} {end!r}" for end, status in pairs]
 
-    def _ends(self, name: str) -> dict[str, End]:
+    def _ends(self, name: str) -> dict[str, SetEnd]:
         """Return the bounded ends of a quantity's likelihood set, by the keys of their spreads."""
         if name not in self._sets.points:
             return {}
         found, median = {}, np.median(self._values[name])
         values, records = self._sets.by_quantity[name]["likelihood"], self._sets.points[name]
         for side, key, value, record in zip((-1, 1), self._keys(name), values, records, strict=True):
-            parts = (np.array([record[field]], dtype=float) for field in Draws._fields[1:])
             # A quadratic log-likelihood has this multiplier. A set-identified end has less, so a larger
             # one comes from a search that had not arrived.
             regular = abs(value - median) / (2 * self._depth)
             if key:
-                point = Draws(self._target.family, *parts)
-                found[key] = End(name, point, side * min(record.get("multiplier") or regular, regular))
+                point = draw_of_point(record, self._target.family)
+                found[key] = SetEnd(name, point, side * min(record.get("multiplier") or regular, regular))
         return found
 
     def _limits(self, name: str) -> tuple[float, float]:
@@ -134,7 +132,7 @@ class RobustRun:
         if hpd is None or not (spread := self._spreads.get(name)):
             return None
         draws = self._values[name].ravel()
-        median, variance = np.median(draws), pulled_in(draws).var()
+        median, variance = np.median(draws), winsorised(draws).var()
         lacking, limits = max(spread.calibrated(self._level) - spread.plain, 0), self._limits(name)
         if variance >= _CONSTANT * lacking:
             stretch = math.sqrt(1 + lacking / variance) - 1 if lacking else 0.0

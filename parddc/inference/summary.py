@@ -1,4 +1,4 @@
-"""The numbers of a summary, as the dictionary that `parddc summary --format json` prints."""
+"""Computes the numbers of a summary, as the dictionary that `parddc summary --format json` prints."""
 
 from collections.abc import Callable, Sequence
 from math import nan
@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 
 from parddc.errors import InputError, SolveError
+from parddc.inference.descriptions import describe, describe_prior, hpd, m_probabilities
 from parddc.inference.diagnostics.convergence import LEAST_DRAWS
 from parddc.inference.diagnostics.diagnose import SAMPLING_CHECKS, diagnose
 from parddc.inference.diagnostics.findings import Finding, Status
@@ -41,7 +42,7 @@ _PATHS_UNASKED = "The sets of a path are searched only if --quantity names it, o
 
 
 class SetSearch(NamedTuple):
-    """How a summary searches for its credible sets.
+    """Says how a summary searches for its credible sets.
 
     workers  do the search; by default they are the cores of this process
     before   is first given the summary without its sets, which it must copy if it keeps it
@@ -53,51 +54,8 @@ class SetSearch(NamedTuple):
     code: Quantities | None = None
 
 
-def hpd(values: np.ndarray, level: float) -> list[float] | None:
-    """The shortest interval that holds `level` of the draws, if there are draws enough to leave one out."""
-    from arviz_stats.base import array_stats
-
-    if values.size * (1 - level) < 1 or not np.isfinite(values).all():
-        return None
-    return array_stats.hdi(values.ravel().astype(float), level).tolist()
-
-
-def describe(values: np.ndarray, level: float) -> dict[str, Any]:
-    """Moments and HPD interval of the draws (chain, draw) of one quantity.
-
-    A quantity that is undefined in some draws has none of these: those of the other draws would describe
-    another distribution than the posterior.
-    """
-    defined = values.size > 0 and np.isfinite(values).all()
-    return {
-        "mean": values.mean() if defined else nan,
-        "median": np.median(values) if defined else nan,
-        "sd": values.std(ddof=1) if defined and values.size > 1 else nan,
-        "hpd": hpd(values, level),
-        "positive": np.mean(values > 0) if defined else nan,
-        "undefined_draws": np.count_nonzero(~np.isfinite(values)),
-    }
-
-
-def describe_prior(values: np.ndarray, level: float) -> dict[str, Any] | None:
-    """The median and HPD interval of the prior draws in which a quantity is defined.
-
-    There is no mean, since that of a reported parameter need not exist under the prior.
-    """
-    defined = values[np.isfinite(values)]
-    if not defined.size:
-        return None
-    return {"median": np.median(defined), "hpd": hpd(defined, level), "defined": defined.size / values.size}
-
-
-def m_probabilities(m: np.ndarray) -> dict[str, float]:
-    """The share of draws with each number of components, up to the largest drawn."""
-    shares = np.bincount(m.ravel().astype(int)) / max(m.size, 1)
-    return {str(count): float(share) for count, share in enumerate(shares) if count}
-
-
 def logit_of(posterior: Posterior, level: float) -> tuple[LogitResult | None, list[str]]:
-    """The logit's results, if it can be fitted, and notes on them."""
+    """Return the logit's results, if it can be fitted, and notes on them."""
     estimands = posterior.quantities.estimands if posterior.quantities else None
     try:
         fit = run_logit(posterior.folder, level, estimands)
@@ -107,7 +65,7 @@ def logit_of(posterior: Posterior, level: float) -> tuple[LogitResult | None, li
 
 
 def _warnings(posterior: Posterior) -> list[str]:
-    """What is wrong with the sampling, beyond what the summary's own R-hat and ESS show, or with the fit."""
+    """Return what is wrong with the fit, or with the sampling beyond what R-hat and ESS already show."""
     shown = ("length",) if posterior.origin else ("length", "R-hat", "ESS")
     findings = diagnose((posterior.origin or posterior).evidence(fit=False), SAMPLING_CHECKS)
     sampling = [f.message for f in findings if f.status in ("failure", "warning") and f.check not in shown]
@@ -144,7 +102,7 @@ def _leading(posterior: Posterior, names: list[str] | None, unchanged: list[str]
 
 
 def _set_entries(posterior: Posterior, sets: CredibleSets, level: float) -> dict[str, dict[str, Any]]:
-    """Each quantity's sets with the points behind their ends, under the key that says what they are."""
+    """Return each quantity's sets and the points behind their ends, under the key for their kind."""
     run, usual = posterior.origin or posterior, {}
     for name in posterior.folder.target.model.parameters:
         if (ends := hpd(run.values[name], level)) and ends[0] * ends[1] > 0:
@@ -192,6 +150,7 @@ def _describe_outcomes(posterior: Posterior, quantities: dict[str, dict[str, Any
 def _robust_run(
     posterior: Posterior, names: Sequence[str], level: float, leading: Leading, code: Quantities | None = None
 ) -> RobustRun:
+    """Return the source of robust intervals for these quantities, with any Python code that is at hand."""
     folder, values = posterior.folder, {name: posterior.values[name] for name in names}
     at_hand = posterior.quantities or code
     at_hand = at_hand or Quantities(folder.target.model, folder.estimands, folder.target.family)
@@ -241,7 +200,9 @@ def _interval_findings(posterior: Posterior) -> list[Finding]:
     entries = {name: robust.interval(name, hpd(posterior.values[name], 0.95)) for name in names}
     remedy = "Report the robust intervals of `parddc summary`, and not the draws' own spread."
     findings = [Finding("intervals", "warning", note, remedy) for note in widening_notes(entries, "interval")]
-    return findings + [Finding("intervals", "note", NO_DESIGN)] * (not folder.design.recorded)
+    if not folder.design.recorded:
+        findings.append(Finding("intervals", "note", NO_DESIGN))
+    return findings
 
 
 def all_findings(posterior: Posterior) -> list[Finding]:
@@ -279,14 +240,16 @@ def _without_sets(
     unchanged = [] if names else posterior.estimands.unchanged(values)
     rejected = [finding.check for finding in posterior.fit_findings]
     logit_misfit = logit_frequency_warning(fit, folder.data) if fit and "fit" not in rejected else None
-    notes += [logit_misfit] if logit_misfit else []
+    if logit_misfit:
+        notes.append(logit_misfit)
     robust, design = _add_robust(posterior, level, fit, quantities, code)
     notes += [*design, *summary_widening_notes(quantities)]
-    if wild := _without_mean(posterior, list(quantities)):
+    if without_mean := _without_mean(posterior, list(quantities)):
         notes.append(
-            f"There is no posterior mean of {listed(wild)}, since the denominator's draws have both signs."
+            f"There is no posterior mean of {listed(without_mean)}, since the denominator's draws have "
+            "both signs."
         )
-        for name in wild:
+        for name in without_mean:
             quantities[name] |= {"mean": nan, "sd": nan, "mcse": nan}
     ladder = None if new else folder.ladder()
     to_atlas = bool(ladder and (folder.read_extra("survey") or {}).get("ladder_to_atlas"))
@@ -360,7 +323,7 @@ def summarise(
         values, unasked = posterior.values if new else None, []
         if names is None and (skipped := {*posterior.estimands.on_paths, *summary["unchanged"]}):
             names = [name for name in posterior.values if name not in skipped]
-            unasked = [_PATHS_UNASKED] * bool(posterior.estimands.on_paths)
+            unasked = [_PATHS_UNASKED] if posterior.estimands.on_paths else []
         sets = credible_sets(
             posterior.folder, level, new or search.code, values, effort, names=names, workers=search.workers
         )

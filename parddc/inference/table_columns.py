@@ -1,4 +1,4 @@
-"""Any column of the user's table, in the order of the choices that were read from it."""
+"""Reads any column of the user's table, in the order of the choices that were read from it."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,4 @@
-"""What a run says of each unit, in a model with hidden types."""
+"""Computes each unit's posterior chance of each hidden type."""
 
 from collections.abc import Iterator
 
@@ -6,29 +6,25 @@ import numpy as np
 from scipy.special import softmax
 
 from parddc.errors import InputError
-from parddc.inference.diagnostics.predictive import CELLS_AT_ONCE, thinned_draws
+from parddc.inference.diagnostics.predictive import thinned_draws
+from parddc.inference.prediction import solved_draws
 from parddc.likelihood.solver import Solver
 from parddc.model.draws import Draws
 from parddc.store.folder import RunFolder
 
-MOST_DRAWS = 2000
+MOST_DRAWS = 2000  # that the chances are averaged over
 
 
 def solutions_of(folder: RunFolder, draws: Draws) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield each draw's choice probabilities, wherever the run's data need them, and its parameters."""
     observations = folder.target.observations
     solver = Solver(folder.target.model, observations, prune=True)
-    at_once = max(1, CELLS_AT_ONCE // observations.counts.size)
-    for start in range(0, len(draws.theta), at_once):
-        block = draws.take(slice(start, start + at_once))
-        solutions = solver.solve_many(block)
-        if not solutions.solved.all():
-            raise InputError(f"{folder.path}: the model cannot be solved at some of the stored draws.")
-        yield from zip(solutions.ccp, block.theta, strict=True)
+    refusal = f"{folder.path}: the model cannot be solved at some of the stored draws."
+    yield from solved_draws(solver, draws, observations.counts.size, refusal)
 
 
 def posterior_types(folder: RunFolder) -> list[tuple[str, list]]:
-    """Named columns with a row a unit: its ids, and its posterior chance of each type."""
+    """Return named columns with a row for each unit: its ids, and its posterior chance of each type."""
     model, observations = folder.target.model, folder.target.observations.typed
     if model.types is None or observations is None:
         raise InputError(f"The model of the run at {folder.path} has no hidden types to export.")

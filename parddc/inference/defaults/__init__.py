@@ -1,1 +1,1 @@
-"""The normalisation and the priors, where the user has not stated them."""
+"""Chooses the normalisation and the priors that the user has not stated. Start reading at `target`."""

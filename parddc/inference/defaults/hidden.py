@@ -1,4 +1,4 @@
-"""The defaults for hidden types: the priors of their shares, and an order where they are mere labels.
+"""Chooses the defaults for hidden types: priors of their shares, and an order where they are mere labels.
 
 A posterior has a copy of each mode for every relabelling. The order keeps one: of a draw's labellings, that
 whose payoffs in the visited states are nearest to the logit fit's. Its limits lie midway between the copies.
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from parddc.errors import InputError
-from parddc.inference.defaults.reference import Reference
+from parddc.inference.defaults.reference import ReferenceFit
 from parddc.inference.defaults.restrictions import Restrictions
 from parddc.likelihood.histories import TypeHistories
 from parddc.model.at_values import model_at
@@ -27,8 +27,8 @@ from parddc.support.words import Caution, listed
 ODDS_SD = 2.0  # of a type's log odds at the mean first state, and of one standard deviation's effect on them
 
 
-def share_priors(observations: TypeHistories, reference: Reference | None) -> dict[int, Rows]:
-    """By parameter. Each is widened, where need be, to hold the logit estimate."""
+def share_priors(observations: TypeHistories, reference: ReferenceFit | None) -> dict[int, Rows]:
+    """Return the priors of the types' log odds by index, each wide enough to hold its logit estimate."""
     masses = np.bincount(observations.group, observations.weights)
     means = np.average(observations.design, axis=0, weights=masses)
     spreads = np.sqrt(np.average((observations.design - means) ** 2, axis=0, weights=masses))
@@ -44,19 +44,20 @@ def share_priors(observations: TypeHistories, reference: Reference | None) -> di
 
 
 def _broken(each: Relabelling, stated: Mapping[int, Any], reflected: Any) -> list[int]:
-    """The parameters whose `stated` sign or prior is not that of the one that takes their place."""
+    """Return the parameters whose `stated` sign or prior is not that of the one that takes their place."""
     found = []
     for index, own in stated.items():
         row = np.round(each.matrix[index], 8)
         other = int(np.abs(row).argmax())
-        moved = np.count_nonzero(row) == 1 == abs(row[other]) and abs(each.shift[index]) < 1e-8
+        # Whether the relabelling merely puts another parameter, or its negative, in this one's place.
+        moved = np.count_nonzero(row) == 1 and abs(row[other]) == 1 and abs(each.shift[index]) < 1e-8
         if not (moved and other in stated and reflected(own, 1) == reflected(stated[other], row[other])):
             found.append(index)
     return found
 
 
 def _tables(model: Model, rows: np.ndarray, sizes: np.ndarray) -> list[dict[str, float]]:
-    """Distinct rows by parameter, without what is only rounding beside features of these `sizes`."""
+    """Return the distinct rows by parameter, without what is only rounding beside features of these sizes."""
     effects = np.abs(rows) / np.maximum(sizes, 1e-300)
     rows = np.where(effects > 1e-9 * effects.max(axis=1, keepdims=True), rows, 0.0)
     rows = rows[rows.any(axis=1)]
@@ -66,7 +67,7 @@ def _tables(model: Model, rows: np.ndarray, sizes: np.ndarray) -> list[dict[str,
 
 
 def _swap_in_parameters(model: Model, held: Mapping[str, float]) -> bool:
-    """Whether more types are alike once the nonlinear parameters with the same bounds are equal."""
+    """Return whether more types are alike once the Parameters with the same bounds are equal."""
     if not (model.nonlinear and names_of_kind(model, Kind.BOUNDED)):
         return False
     if model.measurements:  # whose values, and not the payoffs alone, must then be alike
@@ -76,15 +77,14 @@ def _swap_in_parameters(model: Model, held: Mapping[str, float]) -> bool:
     low, high = model.nonlinear.bounds
     names, tied = names_of(model.nonlinear), low + (high - low) / np.sqrt(5)
     values = [held.get(name, value) for name, value in zip(names, tied, strict=True)]
-    return len(relabellings(model_at(model, np.array(values)), held, True)) > len(
-        relabellings(model, held, True)
-    )
+    when_equal = relabellings(model_at(model, np.array(values)), held, constants=True)
+    return len(when_equal) > len(relabellings(model, held, constants=True))
 
 
 def type_order(
     restrictions: Restrictions, observations: TypeHistories, fitted: np.ndarray | None
 ) -> tuple[list[dict[str, float]], list[str]]:
-    """The default of `prior.order`, from the logit's estimates if there are any, and notes on it."""
+    """Return the default of `prior.order`, from the logit's estimates if there are any, and notes on it."""
     model, notes = restrictions.model, []
     held = {model.parameters[index]: value for index, value in restrictions.numbers.items()}
     signs = {model.parameters.index(name): sign for name, sign in restrictions.signs.items()}
@@ -113,6 +113,20 @@ def type_order(
         )
     if not (orders := [each.order for each, own in zip(swaps, broken, strict=True) if not own]):
         return [], list(notes)
+    tables, how = _order_tables(restrictions, observations, fitted, held, orders)
+    note = f"Types that the model treats alike can swap labels, so prior.order keeps the labelling {how}."
+    return tables, [note, *notes]
+
+
+def _order_tables(
+    restrictions: Restrictions,
+    observations: TypeHistories,
+    fitted: np.ndarray | None,
+    held: Mapping[str, float],
+    orders: list[np.ndarray],
+) -> tuple[list[dict[str, float]], str]:
+    """Return linear limits that prefer one labelling to each of these `orders`, and that one in words."""
+    model = restrictions.model
     visits = observations.counts.sum(axis=-1)[..., observations.types.twins].sum(axis=-1)
     means = mean_factors(model, visits + 1e-6 * visits.mean(), fitted)
     # In the middle of the bounds, a feature may be orders of magnitude from its size at the fit.
@@ -131,13 +145,10 @@ def type_order(
                 how = "whose measurements' means are nearest to the logit fit's"
     else:
         scores, words = usual_order(model)
-        how, rows = (
-            f"in ascending order of {words}",
-            [np.arange(len(o)) @ (scores - scores[o]) for o in orders],
-        )
-    note = f"Types that the model treats alike can swap labels, so prior.order keeps the labelling {how}."
+        how = f"in ascending order of {words}"
+        rows = [np.arange(len(order)) @ (scores - scores[order]) for order in orders]
     sizes = np.linalg.norm(factors, axis=(0, 1)) + np.linalg.norm(means, axis=(0, 1))
-    return _tables(model, np.array(rows), sizes), [note, *notes]
+    return _tables(model, np.array(rows), sizes), how
 
 
 def check_order(model: Model, order: Any) -> None:

@@ -1,4 +1,4 @@
-"""The default priors of the measurements' parameters, which follow any change in the values' units or origin.
+"""Chooses the priors of the measurements' parameters, so that they follow the values' units and origin.
 
 A mean's coefficient has the unit information prior of Kass and Wasserman (1995): a normal about its least
 squares estimate, as wide as the error that a single value would leave. A standard deviation is half-normal.
@@ -7,8 +7,9 @@ squares estimate, as wide as the error that a single value would leave. A standa
 import numpy as np
 
 from parddc.errors import InputError
-from parddc.inference.defaults.reference import Reference
+from parddc.inference.defaults.reference import ReferenceFit
 from parddc.inference.defaults.restrictions import Restrictions
+from parddc.inference.defaults.signs import LEAST_CHANCE
 from parddc.inference.logit.terms import TermFit
 from parddc.likelihood.observations import Observations
 from parddc.model.coefficients import Kind, kinds_of
@@ -18,12 +19,11 @@ from parddc.sampler.target import Target
 
 _SD_SCALE = 2.0  # of a standard deviation's prior, in residual standard deviations of least squares
 _WIDENING = 2.0  # a prior's sd is at least so many times its centre's distance from the logit fit
-_DRAWS = 40_000  # which find a chance of the size below to about a third
-_LEAST_CHANCE = 2e-4  # below it, exact draws from the prior would take too many tries
+_DRAWS = 40_000  # which find a chance as small as LEAST_CHANCE to about a third
 
 
 def measurement_priors(
-    restrictions: Restrictions, observations: Observations, reference: Reference | None
+    restrictions: Restrictions, observations: Observations, reference: ReferenceFit | None
 ) -> dict[int, Rows]:
     """Return the prior of each of the measurements' parameters that is not held, by its index."""
     names, kinds = restrictions.model.parameters, kinds_of(restrictions.model)
@@ -50,7 +50,7 @@ def check_mean_limits(target: Target) -> None:
         weights, means, sds = np.array(target.prior.parameters[name]).T
         which = random.choice(len(weights), _DRAWS, p=weights / weights.sum())
         draws.append(random.normal(means[which], sds[which]))
-    if (limits @ draws >= 0).all(axis=0).mean() < _LEAST_CHANCE:
+    if (limits @ draws >= 0).all(axis=0).mean() < LEAST_CHANCE:
         raise InputError(
             "The priors and held values of the measurements' parameters all but rule out their signs, or the "
             "order of the types. Change a prior or a sign, or state prior.order."

@@ -1,13 +1,14 @@
-"""What nonlinear parameters add to the defaults, which are those of the model at their logit estimates."""
+"""Holds nonlinear parameters at their logit estimates, which is where the other defaults are worked out."""
 
 import numpy as np
 
 from parddc.data.histories import Observed
 from parddc.errors import InputError
 from parddc.inference.defaults.restrictions import Restrictions
-from parddc.inference.logit.fit import LogitFit, LogitProblem
 from parddc.inference.logit.hidden import preferring
-from parddc.inference.logit.profile import reach
+from parddc.inference.logit.problem import LogitProblem
+from parddc.inference.logit.profile import critical_value
+from parddc.inference.logit.result import LogitFit
 from parddc.model.at_values import model_at
 from parddc.model.expressions import Parameter
 from parddc.model.model import Model
@@ -15,7 +16,7 @@ from parddc.outcomes.standardisation import Standardisation
 from parddc.sampler.blocks.nonlinear import mass_between
 from parddc.support.words import Caution, listed
 
-_LEAST_MASS = 1e-6
+_LEAST_MASS = 1e-6  # that a stated prior must have between a Parameter's bounds
 _MARGIN = 0.01  # of an axis's width. At a bound itself, features may well be collinear.
 
 
@@ -37,6 +38,7 @@ def check_bounded(restrictions: Restrictions) -> None:
 
 
 def prior_notes(restrictions: Restrictions) -> list[str]:
+    """Return a note that lists the Parameters whose priors are uniform by default, if there are any."""
     uniform = [
         f"{parameter.name} from {parameter.low:g} to {parameter.high:g}"
         for index, parameter in _by_index(restrictions.model).items()
@@ -67,7 +69,7 @@ def _through_measurements(
 def at_logit_values(
     restrictions: Restrictions, standardisation: Standardisation, observed: Observed
 ) -> tuple[Model, np.ndarray, list[str]]:
-    """The model with these parameters held, the error that this hides in each other one, and any warnings.
+    """Return the model with its Parameters held, the error that this hides in the others, and warnings.
 
     The model and the errors are standardised, as the `restrictions` are.
     """
@@ -87,7 +89,7 @@ def at_logit_values(
         return model_at(model, theta), of_values, notes
     points = [profile.at(i, x) for i in profile.indices for x in profile.span(i, 0.95)] + profile.solutions()
     best, *others = standardisation.standard(np.array([point.theta for point in (profile.best, *points)]))
-    spreads = np.hypot(np.abs(np.array(others) - best).max(axis=0) / reach(0.95), of_values)
+    spreads = np.hypot(np.abs(np.array(others) - best).max(axis=0) / critical_value(0.95), of_values)
     doubts = profile.doubts()
     for index, axis in profile.axes.items():
         margin = _MARGIN * axis.width(theta[index]) * (index in doubts)

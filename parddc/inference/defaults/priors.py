@@ -1,4 +1,4 @@
-"""Default priors. Each scales with its feature, so units of measurement change no outcome's posterior.
+"""Chooses default priors. Each scales with its feature, so units change no outcome's posterior.
 
 They are stated for shocks of the logit's size and multiplied by `unit`, that size in the payoffs' units.
 Each is widened, where need be, to hold the logit estimate comfortably.
@@ -6,15 +6,15 @@ Each is widened, where need be, to hold the logit estimate comfortably.
 
 import numpy as np
 
-from parddc.inference.defaults.reference import Reference
+from parddc.inference.defaults.reference import ReferenceFit
 from parddc.model.model import Model
 
 EFFECT_SD = 4.0  # of the change in log odds from one standard deviation of a feature
-LOCATION_SD = 2.0
+LOCATION_SD = 2.0  # of a component's location, in units of the logit's scale
 
 
 def feature_spread(model: Model, parameter: int) -> float:
-    """The size of a feature's variation, by the first of these measures that is not zero.
+    """Return the size of a feature's variation, by the first of these measures that is not zero.
 
     The variation over states of its differences between choices; those differences themselves; its variation
     over all cells; the variation of its terminal values.
@@ -34,8 +34,8 @@ def feature_spread(model: Model, parameter: int) -> float:
     return 0.0
 
 
-def parameter_prior(spread: float, parameter: int, reference: Reference | None) -> list[list[float]]:
-    """The prior of a coefficient whose feature has this `spread`."""
+def parameter_prior(spread: float, parameter: int, reference: ReferenceFit | None) -> list[list[float]]:
+    """Return the prior of a coefficient whose feature has this `spread`."""
     if reference is None:
         return [[1.0, 0.0, EFFECT_SD / spread]]
     error = np.sqrt(np.nan_to_num(reference.covariance[parameter, parameter]))
@@ -43,15 +43,15 @@ def parameter_prior(spread: float, parameter: int, reference: Reference | None) 
     return [[1.0, 0.0, float(max(reference.unit * EFFECT_SD / spread, 2 * reach))]]
 
 
-def mean_errors(reference: Reference, held: list[int]) -> np.ndarray:
-    """How well the data place the shocks' means, when the coefficients `held` set the scale."""
+def mean_errors(reference: ReferenceFit, held: list[int]) -> np.ndarray:
+    """Return the standard errors of the shocks' means, when the coefficients `held` set the scale."""
     return reference.held_mean_errors[held[0]] if held else reference.mean_errors
 
 
 def shock_priors(
-    reference: Reference | None, held: list[int], least: float = 0
+    reference: ReferenceFit | None, held: list[int], least: float = 0
 ) -> dict[str, list[list[float]]]:
-    """The priors of the components' locations and log scales. The locations' sd is at `least` that."""
+    """Return the priors of the components' locations and log scales. `least` bounds the locations' sd."""
     if reference is None:
         return {"location": [[1.0, 0.0, LOCATION_SD]], "log_scale": [[1.0, 0.0, 1.0]]}
     reach = np.hypot(reference.means, 2 * mean_errors(reference, held)).max()

@@ -1,4 +1,4 @@
-"""The logit fit that centres the normalisation and the default priors.
+"""Fits the logit that centres the normalisation and the default priors.
 
 Mostly it is the model's own. It differs where the semiparametric model is freer than that logit: the shocks'
 means stand in for intercepts that are missing or held at the user's numbers, and a scale that the user has
@@ -15,8 +15,9 @@ from scipy.linalg import null_space
 from parddc.data.histories import Observed
 from parddc.inference.defaults.nonlinear import at_logit_values
 from parddc.inference.defaults.restrictions import Restrictions, independent_rows
-from parddc.inference.logit.fit import LogitFit, LogitProblem
 from parddc.inference.logit.hidden import Preference, preferring
+from parddc.inference.logit.problem import LogitProblem
+from parddc.inference.logit.result import LogitFit
 from parddc.model.coefficients import Kind, names_of_kind
 from parddc.model.model import Model
 from parddc.model.nonlinear import names_of
@@ -28,8 +29,8 @@ from parddc.support.words import listed
 CLEAR = 2.0  # standard errors from zero at which the data tell a sign
 
 
-class Reference(NamedTuple):
-    """Logit estimates in the units of the payoffs. Errors that do not exist are NaN."""
+class ReferenceFit(NamedTuple):
+    """Holds logit estimates in the units of the payoffs. Errors that do not exist are NaN."""
 
     theta: np.ndarray  # (P,)
     covariance: np.ndarray  # (P, P)
@@ -47,7 +48,7 @@ class Reference(NamedTuple):
 
 
 def _constants_needed(restrictions: Restrictions) -> list[int]:
-    """The shocks whose means no estimated parameter can stand for."""
+    """Return the shocks whose means no estimated parameter can stand for."""
     model = restrictions.model
     rows = restrictions.matrix[
         restrictions.intercepts + [p for p in restrictions.priors if restrictions.matrix[p].any()]
@@ -60,7 +61,7 @@ def _constants_needed(restrictions: Restrictions) -> list[int]:
 
 
 def _widened(restrictions: Restrictions, model: Model, estimated: list[int], constants: list[int]) -> Model:
-    """The model with the parameters `estimated`, then the constants, then the stated payoffs if any."""
+    """Return a model with the parameters `estimated`, then the constants, then any stated payoffs."""
     known = {name: model.known[name] for name in names_of(restrictions.model.nonlinear)}
     known |= {model.parameters[i]: value for i, value in restrictions.numbers.items() if i in estimated}
     if len(estimated) == model.n_parameters and not constants and not restrictions.given_scale():
@@ -101,7 +102,7 @@ def _fit_in_order(restrictions: Restrictions, wide: Model, counts: Observed, pre
 def _fit(
     restrictions: Restrictions, wide: Model, counts: Observed
 ) -> tuple[LogitFit, float, tuple[float, float] | None]:
-    """The fit, the scale of its shocks in the units of the payoffs, and the stated payoffs' coefficient."""
+    """Return the fit, its shocks' scale in the units of the payoffs, and the stated payoffs' coefficient."""
 
     def restricted(value: float) -> LogitFit:
         held = wide.replace(known={**wide.known, wide.parameters[-1]: value})
@@ -130,7 +131,7 @@ def _fit(
 
 
 def _errors_beside(fit: LogitFit, rows: np.ndarray, held: np.ndarray) -> np.ndarray:
-    """The standard errors of `rows @ theta` once all payoffs are scaled to keep `held @ theta` as it is."""
+    """Return the standard errors of `rows @ theta`, once payoffs are scaled to keep `held @ theta` fixed."""
     theta, covariance = np.nan_to_num(fit.theta), np.nan_to_num(fit.covariance)
     if (held @ theta) ** 2 > CLEAR**2 * (held @ covariance @ held):
         rows = rows - np.outer(rows @ theta, held / (held @ theta))
@@ -139,7 +140,7 @@ def _errors_beside(fit: LogitFit, rows: np.ndarray, held: np.ndarray) -> np.ndar
 
 def reference_fit(
     restrictions: Restrictions, standardisation: Standardisation, counts: Observed, family: Family
-) -> Reference:
+) -> ReferenceFit:
     """Fit the logit, and express it in the parameters of the `restrictions`, which are standardised."""
     model, spreads, doubts = at_logit_values(restrictions, standardisation, counts)
     held = [index for index in restrictions.numbers if restrictions.coefficients[index]]
@@ -161,7 +162,8 @@ def reference_fit(
     theta[estimated] = units * fit.theta[:n] + restrictions.matrix[estimated] @ shift
     covariance = np.zeros((len(theta), len(theta)))
     covariance[np.ix_(estimated, estimated)] = np.outer(units, units) * fit.covariance[:n, :n]
-    covariance += np.diag(extra := (unit * spreads * restrictions.coefficients) ** 2)
+    extra = (unit * spreads * restrictions.coefficients) ** 2  # the variance that holding Parameters hides
+    covariance += np.diag(extra)
     means = -shift
     means[constants] += unit * fit.theta[n : n + len(constants)]
     if not family.unshocked:  # which choices got the constants must not depend on their order
@@ -169,6 +171,7 @@ def reference_fit(
         if not normalisation.matrix[list(restrictions.numbers)].any():
             theta, means = theta + normalisation.matrix @ means, normalisation.left @ means
 
+    # The errors of the shocks' means: first at the stated scale, then with each coefficient held in turn.
     width = len(fit.theta)
     to_means = np.zeros((len(means), width))
     to_means[:, :n] = restrictions.shift(restrictions.logit)[:, estimated]
@@ -185,24 +188,25 @@ def reference_fit(
     measured = names_of_kind(restrictions.model, Kind.MEAN, Kind.SD)
     was_held = any(model.parameters.index(name) not in restrictions.numbers for name in measured)
     notes = () if was_held else fit._notes
-    return Reference(
-        theta,
-        covariance,
-        means,
-        errors[0],
-        errors[1:],
-        unit,
-        stated,
-        fit.problem,
-        fit.undetermined,
-        fit._collinear,
-        names,
-        _changes(restrictions, constants),
-        (*notes, *doubts),
+    return ReferenceFit(
+        theta=theta,
+        covariance=covariance,
+        means=means,
+        mean_errors=errors[0],
+        held_mean_errors=errors[1:],
+        unit=unit,
+        stated=stated,
+        problem=fit.problem,
+        undetermined=fit.undetermined,
+        collinear=fit._collinear,
+        confounded=names,
+        changes=_changes(restrictions, constants),
+        notes=(*notes, *doubts),
     )
 
 
 def _changes(restrictions: Restrictions, constants: list[int]) -> list[str]:
+    """Say how the reference fit differs from the model's own logit."""
     model, found = restrictions.model, []
     if constants:
         found.append(f"adds a constant for {listed([repr(model.choices[j + 1]) for j in constants])}")

@@ -1,4 +1,4 @@
-"""Which payoff parameters are held fixed, and which are sampled.
+"""Decides which payoff parameters are held fixed, and which are sampled.
 
 Behaviour is the same at (theta, e) and at s * (theta + C a, e - a), for any vector a and any s > 0; C is
 the matrix of `normalisation.py`. Holding parameters whose rows of C span all its rows rules out every
@@ -19,7 +19,7 @@ from parddc.support.checks import at, number
 
 
 def independent_rows(matrix: np.ndarray, order: Iterable[int]) -> list[int]:
-    """The rows, taken in `order`, that are not combinations of earlier ones."""
+    """Return the rows, taken in `order`, that are not combinations of earlier ones."""
     kept: list[int] = []
     for row in order:
         if matrix[row].any():
@@ -30,7 +30,7 @@ def independent_rows(matrix: np.ndarray, order: Iterable[int]) -> list[int]:
 
 
 class Restrictions:
-    """Parameters by index: held at `numbers`, held at their `logit` estimates, with `priors`, or `open`.
+    """Sorts parameters by index: held at `numbers` or at their `logit` estimates, with `priors`, or `open`.
 
     `intercepts` are the held parameters that settle the shocks' location. Only coefficients are `open`.
     """
@@ -57,6 +57,7 @@ class Restrictions:
         self.open = [index for index in self.open if index not in self.intercepts]
 
     def _read(self, index: int, name: str, table: Any) -> None:
+        """Record the fixed value or the prior that one parameter's table states."""
         with at(f"parameters.{name}"):
             if "fixed" in table and "prior" in table:
                 raise InputError("give either fixed or prior, and not both.")
@@ -80,7 +81,7 @@ class Restrictions:
             self.priors[index] = normal_mixture(f"parameters.{name}.prior", table["prior"])
 
     def shift(self, among: Iterable[int]) -> np.ndarray:
-        """The matrix that gives the shortest a with C a = theta at the intercepts `among` these."""
+        """Return the matrix that gives the shortest a with C a = theta at the intercepts `among` these."""
         rows = [index for index in among if index in self.intercepts]
         shift = np.zeros(self.matrix.shape[::-1])
         if rows:
@@ -89,21 +90,32 @@ class Restrictions:
         return shift
 
     def slopes(self) -> np.ndarray:
-        """Row p gives, from theta, what no shift changes in parameter p. For most, that is all of it."""
+        """Return the matrix whose row p gives, from theta, the part of parameter p that no shift changes."""
         return np.eye(self.model.n_parameters) - self.matrix @ self.shift(self.intercepts)
 
+    def names(self, indices: Iterable[int]) -> str:
+        """Return the names of some parameters, in the model's order and with commas between."""
+        return ", ".join(self.model.parameters[index] for index in sorted(indices))
+
+    @property
+    def logit_slopes(self) -> list[int]:
+        """The parameters that are held at their logit estimates to set the scale, and not as intercepts."""
+        return [index for index in self.logit if index not in self.intercepts]
+
     def given_theta(self) -> np.ndarray:
-        """The parameters held at numbers, with zeros for the rest."""
+        """Return the parameters held at numbers, with zeros for the rest."""
         return np.array([self.numbers.get(index, 0.0) for index in range(self.model.n_parameters)])
 
     def given_slopes(self) -> np.ndarray:
-        """The part of `given_theta` that no shift can bring to zero."""
+        """Return the part of `given_theta` that no shift can bring to zero."""
         theta = self.given_theta()
         rest = theta - self.matrix @ self.shift(self.numbers) @ theta
         held = np.isin(np.arange(len(theta)), list(self.numbers)) & self.coefficients
         return np.where(held & (np.abs(rest) > 1e-9 * np.abs(theta)), rest, 0.0)
 
     def given_scale(self) -> list[str]:
-        """What the user has stated that sets the scale of payoffs: names, and perhaps the terminal values."""
+        """Name what the user has stated that sets the scale: parameters, and perhaps the terminal values."""
         names = [self.model.parameters[index] for index in np.flatnonzero(self.given_slopes())]
-        return names + ["the terminal values"] * bool(np.ptp(self.model.terminal_values))
+        if np.ptp(self.model.terminal_values):
+            names.append("the terminal values")
+        return names

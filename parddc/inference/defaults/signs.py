@@ -1,4 +1,4 @@
-"""Signs that the user states for reported parameters, and whether the data and the prior can bear them."""
+"""Reads the signs that the user states for parameters, and checks that the prior can bear them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,11 +21,11 @@ _UNSIGNED = {
     Kind.LOG_ODDS: "the shares of types take no sign. Give a prior instead.",
     Kind.SD: "a standard deviation takes no sign, since it is always positive.",
 }
-_LEAST_CHANCE = 2e-4  # below it, exact draws from the prior would take too many tries
+LEAST_CHANCE = 2e-4  # below it, exact draws from the prior would take too many tries
 
 
 def parameter_tables(model: Model, given: Mapping[str, Any] | None) -> dict[str, Any]:
-    """The user's tables over the model's defaults. A sign and a value or prior replace only their like."""
+    """Lay the user's tables over the model's defaults. A sign, or a value or prior, replaces its like."""
     defaults, given = model.defaults.get("parameters", {}), {} if given is None else given
     for place, tables in (("defaults.parameters", defaults), ("parameters", given)):
         check_keys(tables, model.parameters, place)
@@ -40,7 +40,7 @@ def parameter_tables(model: Model, given: Mapping[str, Any] | None) -> dict[str,
 
 
 def stated_signs(model: Model, parameters: Mapping[str, Any] | None) -> dict[str, int]:
-    """1 or -1 for each parameter that has a `sign` under `parameters`, or in the model's defaults."""
+    """Return 1 or -1 for each parameter that has a `sign` under `parameters`, or in the model's defaults."""
     tables, signs = parameter_tables(model, parameters), {}
     for name in (name for name in model.parameters if "sign" in tables.get(name, {})):
         with at(f"parameters.{name}"):
@@ -70,16 +70,16 @@ def check_prior_allows(target: Target) -> None:
             )
         elif name in target.free:
             weights, means, sds = np.array(target.prior.parameters[name]).T
-            if weights @ ndtr(sign * means / sds) < _LEAST_CHANCE:
+            if weights @ ndtr(sign * means / sds) < LEAST_CHANCE:
                 raise InputError(
                     f"parameters.{name}: its prior all but rules out a {WORDS[sign]} value. Change either."
                 )
-    if target.prior.order and chances_of_signs(target).min() < _LEAST_CHANCE:
+    if target.prior.order and chances_of_signs(target).min() < LEAST_CHANCE:
         raise InputError(
             "The priors, signs and held values all but rule out the order of the types. State one that they "
             "allow as prior.order, or none with order = []."
         )
-    if shifted and chances_of_signs(target).min() < _LEAST_CHANCE:
+    if shifted and chances_of_signs(target).min() < LEAST_CHANCE:
         raise InputError(
             f"The prior all but rules out the signs of {', '.join(shifted)}, which move with the shocks' "
             "means. Widen prior.location, hold these parameters at numbers of their signs, or drop a sign."

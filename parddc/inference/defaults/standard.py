@@ -1,4 +1,4 @@
-"""Which features are standardised, so that the defaults do not depend on the units that a Parameter acts on.
+"""Chooses the features to standardise, so that defaults do not depend on the units a Parameter acts on.
 
 Defaults are worked out for the standardised model, and sampling runs in it. In the model's own terms, a
 coefficient's default prior or held value is then conditional on the Parameters. Whatever the user states is
@@ -20,7 +20,7 @@ _ROUNDING = 1e-6  # relative, in a sum of levels
 def _stated(restrictions: Restrictions) -> set[str]:
     """Name the coefficients that must keep their meaning for a value, a prior or a ratio to hold."""
     stated = {*restrictions.numbers, *restrictions.priors}
-    slopes = [index for index in restrictions.logit if index not in restrictions.intercepts]
+    slopes = restrictions.logit_slopes
     # Holding more than sets the scale fixes their ratios, which restricts the model.
     if len(slopes) + bool(restrictions.given_scale()) > 1:
         stated.update(slopes)
@@ -54,10 +54,7 @@ def standardise_defaults(
     stated, means = _stated(restrictions), set(names_of_kind(model, Kind.MEAN))
     order = [table for table in order or () if not table.keys() <= means]  # which no standardisation changes
     # A positive factor keeps a sign, but a shift does not. A dummy that is held to set the scale has one too.
-    signed = {*restrictions.signs}
-    signed |= {
-        model.parameters[index] for index in restrictions.logit if index not in restrictions.intercepts
-    }
+    signed = {*restrictions.signs, *(model.parameters[index] for index in restrictions.logit_slopes)}
     while True:
         terms = Terms(
             scaled=tuple(name for name in moving if name not in stated),

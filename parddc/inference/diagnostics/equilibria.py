@@ -1,4 +1,4 @@
-"""Checks of a game's equilibria: whether the data pick one, and whether counterfactuals could follow it.
+"""Checks a game's equilibria: whether the data pick one, and whether counterfactuals could follow it.
 
 A model without players has one solution, and gets no findings here.
 """
@@ -63,7 +63,8 @@ def _stalls(
     _, unsolved = _undefined(estimands, None, values)
     for scenario in estimands.scenarios:
         names, undefined = _undefined(estimands, scenario, values)
-        if not (undefined := undefined & ~unsolved).any():
+        undefined = undefined & ~unsolved
+        if not undefined.any():
             continue
         reading, rows = Reading(game, estimands, names[:1]), np.flatnonzero(undefined)
         case, raw = reading.cases[-1], draws(rows[spaced_rows(len(rows), _RETRACED)])

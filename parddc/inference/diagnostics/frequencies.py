@@ -1,4 +1,4 @@
-"""Whether one fitted point reproduces the choice frequencies. Nothing is simulated.
+"""Tests whether one fitted point reproduces the choice frequencies. Nothing is simulated.
 
 A choice is split into steps: the first alternative or a later one, then the second or a later one, and so on.
 Under the model the steps' residuals are uncorrelated. In each group of states and each step they have a
@@ -11,8 +11,7 @@ its mean and variance (Satterthwaite). Where residuals are correlated within clu
 their mean design effect (Rao and Scott). Fitting the parameters makes the test conservative.
 
 States are taken singly, then pooled by each variable, by period and by their fitted chances, as Hosmer and
-Lemeshow pool them. States that are only numbered, or a table's cases, are also
-pooled by their features.
+Lemeshow pool them. States that are only numbered, or a table's cases, are also pooled by their features.
 """
 
 from collections.abc import Callable, Iterator
@@ -43,7 +42,7 @@ MOST_BANDED_CHOICES = 4  # the commonest; more would make the work grow with the
 
 
 class FrequencyCheck(NamedTuple):
-    """The result of the check of choice frequencies."""
+    """Holds the result of the check of choice frequencies."""
 
     p_value: float  # of all groupings together, by Bonferroni's rule
     worst: str  # in words, the group of states that is missed most
@@ -67,11 +66,12 @@ def _from_each_on(by_choice: np.ndarray) -> np.ndarray:
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """Divide, with zero where `bottom` is zero."""
     return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)
 
 
 class _Steps:
-    """The residuals of a fitted point, and their moments, in arrays (visited state, step)."""
+    """Holds the residuals of a fitted point, and their moments, in arrays (visited state, step)."""
 
     def __init__(self, point: FittedPoint) -> None:
         self.point = point
@@ -112,17 +112,15 @@ class _Steps:
 
 
 class _Pearson:
-    """The damped statistic of one grouping. Its arrays are (group, step)."""
+    """Computes the damped statistic of one grouping. Its arrays are (group, step)."""
 
     def __init__(self, steps: _Steps, grouping: _Grouping) -> None:
         self._steps, self._grouping = steps, grouping
         self._residual, self._variance = self._pooled(steps.residual), self._pooled(steps.variance)
         squared_weight = _ratio(self._pooled(steps.fourth_powers), self._pooled(steps.squared_weights))
         self._damped = self._variance + DAMPING * squared_weight
-        self._terms, self._means = (
-            _ratio(self._residual**2, self._damped),
-            _ratio(self._variance, self._damped),
-        )
+        self._terms = _ratio(self._residual**2, self._damped)
+        self._means = _ratio(self._variance, self._damped)
         cumulants = _ratio(self._pooled(steps.fourth_cumulant), self._damped**2)
         # One more degree of freedom covers the long tail of a statistic that has only sparse cells.
         self._mean = self._means.sum() + 1
@@ -170,6 +168,8 @@ def _by_variable(name: str, values: np.ndarray, sizes: np.ndarray) -> _Grouping:
 
 
 def _by_chance(name: str, chances: np.ndarray) -> _Grouping:
+    """Group the states into bands of their fitted chance of one choice."""
+
     def label(band: int) -> str:
         return (
             f"states that give {name!r} a chance of {CHANCE_BANDS[band]:.0%} to {CHANCE_BANDS[band + 1]:.0%}"
@@ -179,6 +179,7 @@ def _by_chance(name: str, chances: np.ndarray) -> _Grouping:
 
 
 def _groupings(point: FittedPoint, observed: np.ndarray) -> Iterator[_Grouping]:
+    """Yield the states singly, then pooled by each variable, by fitted chances, and perhaps by features."""
     model, visited = point.model, point.visited
     yield _Grouping(np.arange(len(visited)), lambda group: state_labels(model, visited[[group]])[0])
     for name, values in state_variables(model, visited).items():

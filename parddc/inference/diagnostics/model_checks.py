@@ -12,6 +12,7 @@ from parddc.inference.diagnostics.findings import Finding
 from parddc.inference.diagnostics.fit import ADD_FEATURES, p_value_in_words
 from parddc.inference.diagnostics.fitted_point import LEVEL
 from parddc.inference.diagnostics.histories import LEAST_CLUSTERS
+from parddc.inference.diagnostics.payoffs import Misfit
 from parddc.inference.diagnostics.predictive import Frequencies
 from parddc.inference.diagnostics.state_groups import miss_in_words
 from parddc.support.words import listed, percent
@@ -59,6 +60,26 @@ def fit_warnings(run: Evidence) -> list[Finding]:
     return [finding for finding in (frequencies, run.best_fit.history_finding(_SUBJECT)) if finding]
 
 
+def _payoff_warning(run: Evidence, misfit: Misfit, caveat: str) -> Finding:
+    """Return the warning that the payoffs, and not the sampler or the shocks, are to blame for a misfit."""
+    evidence = "The logit misses the choice frequencies by far more than chance, and "
+    if misfit.narrow is None:
+        evidence += "so does the best draw,"
+    else:
+        evidence += (
+            "the best draws fit them only with very narrow components, which mimic what the payoffs lack "
+            f"(one has {percent(misfit.narrow)} of the mixture's scale). The logit misses"
+        )
+    return Finding(
+        "fit",
+        "warning",
+        f"The payoffs fit badly, and no sampler setting cures that. {evidence} most of all at "
+        f"{_places(run, misfit.variable, misfit.groups)}.{caveat}",
+        f"{ADD_FEATURES}, and run again. Do this before you sample longer: payoffs that fit badly also "
+        "keep chains from converging.",
+    )
+
+
 def fit(run: Evidence) -> Iterator[Finding]:
     """Check that the model reproduces the choice frequencies and, if not, whether payoffs are to blame."""
     check, best = run.predictive, run.best_fit
@@ -68,23 +89,7 @@ def fit(run: Evidence) -> Iterator[Finding]:
     is_rough = best and best.frequencies.unknown_weights
     caveat = " The counts are not whole numbers, so this is only a rough guide." if is_rough else ""
     if run.misfit:
-        variable, groups, narrow = run.misfit
-        evidence = "The logit misses the choice frequencies by far more than chance, and "
-        if narrow is None:
-            evidence += "so does the best draw,"
-        else:
-            evidence += (
-                "the best draws fit them only with very narrow components, which mimic what the payoffs lack "
-                f"(one has {percent(narrow)} of the mixture's scale). The logit misses"
-            )
-        yield Finding(
-            "fit",
-            "warning",
-            f"The payoffs fit badly, and no sampler setting cures that. {evidence} most of all at "
-            f"{_places(run, variable, groups)}.{caveat}",
-            f"{ADD_FEATURES}, and run again. Do this before you sample longer: payoffs that fit badly also "
-            "keep chains from converging.",
-        )
+        yield _payoff_warning(run, run.misfit, caveat)
         return
     if best and (warning := best.frequency_finding(_SUBJECT, _frequency_remedy(run))):
         yield warning
@@ -175,6 +180,12 @@ def prior_influence(run: Evidence) -> Iterator[Finding]:
         yield Finding("prior", "ok", message)
 
 
+def _is_heavy(draws: np.ndarray) -> bool:
+    """Return whether one draw in a thousand makes most of the variance."""
+    squares = np.sort((draws - draws.mean()).ravel() ** 2)
+    return squares.size >= 1000 and bool(squares[-squares.size // 1000 :].sum() > squares.sum() / 2)
+
+
 def odd_quantities(run: Evidence) -> Iterator[Finding]:
     """Find the quantities that are constant, undefined, or so heavy-tailed that their mean is unreliable."""
     if names := [name for name in run.named("constant") if name not in ("m", "scale")]:
@@ -188,15 +199,7 @@ def odd_quantities(run: Evidence) -> Iterator[Finding]:
             "Check the definition. An expected count needs its end states to be reached, and a long-run "
             "share needs a single long-run distribution.",
         )
-    heavy = []
-    for name in run.named("ok", "imprecise"):
-        squares = np.sort((run.values[name] - run.values[name].mean()).ravel() ** 2)
-        if (
-            name != "m"
-            and squares.size >= 1000
-            and squares[-squares.size // 1000 :].sum() > squares.sum() / 2
-        ):
-            heavy.append(name)
+    heavy = [name for name in run.named("ok", "imprecise") if name != "m" and _is_heavy(run.values[name])]
     if heavy:
         yield Finding(
             "heavy tails",

@@ -16,7 +16,7 @@ from parddc.inference.diagnostics.fit import FitCheck, check_fit
 from parddc.inference.diagnostics.fitted_point import FittedPoint
 from parddc.inference.diagnostics.frequencies import check_frequencies
 from parddc.inference.diagnostics.predictive import Frequencies, compare_frequencies, informative_states
-from parddc.inference.logit.fit import LogitProblem
+from parddc.inference.logit.problem import LogitProblem
 from parddc.likelihood.solver import Solver
 from parddc.model.draws import Draws
 from parddc.outcomes.normalisation import scale_factor

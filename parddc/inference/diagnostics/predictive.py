@@ -1,4 +1,4 @@
-"""A posterior predictive check of choice frequencies.
+"""Makes a posterior predictive check of the choice frequencies.
 
 For each of some posterior draws, choices are simulated anew in every state, as many as the data have there.
 The observed and the simulated counts are then measured against that draw's choice probabilities by the
@@ -30,12 +30,12 @@ from parddc.model.model import Model
 from parddc.store.folder import RunFolder
 
 CELLS_KEPT = 2 * 10**7  # draws times cells, which sets how many draws a large model gets
-CELLS_AT_ONCE = 10**6
+CELLS_AT_ONCE = 10**6  # choice probabilities that are solved for in one block of draws: 8 MB
 
 
 @dataclass(frozen=True)
 class Frequencies:
-    """Observed and predicted choice frequencies in groups of states. Arrays are (groups, choices)."""
+    """Holds observed and predicted choice frequencies in groups of states, as arrays (groups, choices)."""
 
     labels: list[str]
     positions: np.ndarray | None  # (groups,) mean of the state variable, if it is a number
@@ -52,7 +52,7 @@ class Frequencies:
 
 @dataclass(frozen=True)
 class PredictiveCheck:
-    """The check in each visited state that offers a choice, and pooled by each state variable."""
+    """Holds the check in each visited state that offers a choice, and pooled by each state variable."""
 
     by_state: Frequencies
     by_variable: dict[str, Frequencies]
@@ -62,7 +62,7 @@ class PredictiveCheck:
 
     @property
     def p_values(self) -> list[float]:
-        """One for the states singly, then one for each state variable."""
+        """The p-value of the states singly, and then one for each state variable."""
         return [check.p_value for check in (self.by_state, *self.by_variable.values())]
 
     @property
@@ -72,19 +72,22 @@ class PredictiveCheck:
 
 
 def spaced_rows(total: int, most: int) -> np.ndarray:
-    """At most `most` evenly spaced indices below `total`."""
+    """Return at most `most` evenly spaced indices below `total`."""
     return np.unique(np.linspace(0, total - 1, min(total, most)).round().astype(int))
 
 
 def thinned_draws(folder: RunFolder, most: int) -> Draws:
-    """At most `most` draws, evenly spread over the chains and along each. One chain is read at a time."""
+    """Return at most `most` draws, spread evenly over and along the chains, which are read one at a time."""
     chains, rows = np.divmod(spaced_rows(folder.n_chains * folder.n_draws, most), folder.n_draws)
     parts = [folder.draws(int(chain)).take(rows[chains == chain]) for chain in np.unique(chains)]
     return Draws.stacked(parts)
 
 
 def _share_beyond(simulated: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """Ties count half, or a state seen once would always get a large p-value."""
+    """Return the share of simulated deviances above the observed one.
+
+    Ties count half, or a state seen once would always get a large p-value.
+    """
     tied = np.isclose(simulated, observed, rtol=1e-6, atol=1e-9)
     return np.where(tied, 0.5, simulated > observed).mean(axis=0)
 
@@ -96,6 +99,7 @@ def _compare(
     level: float,
     groups: Groups,
 ) -> Frequencies:
+    """Pool the observed and the simulated counts in `groups`, and compare their deviances draw by draw."""
     index, labels, positions = groups
     pool = sparse.csr_array((np.ones(len(index)), (index, np.arange(len(index)))))
     sizes, simulated_sizes = counts.sum(axis=1, keepdims=True), simulated[0].sum(axis=1, keepdims=True)
@@ -103,7 +107,7 @@ def _compare(
     totals = observed.sum(axis=1, keepdims=True)
     fitted = np.zeros_like(observed)
     shares = np.empty((len(ccp), *observed.shape), dtype=np.float32)
-    deviances = np.empty((2, len(ccp), len(labels)))
+    deviances = np.empty((2, len(ccp), len(labels)))  # of the simulated counts, then of the observed
     for i, (probabilities, replica) in enumerate(zip(ccp, simulated, strict=True)):
         expected, pooled = pool @ (sizes * probabilities), pool @ replica
         deviances[0, i] = rel_entr(pooled, pool @ (simulated_sizes * probabilities)).sum(axis=1)
@@ -116,22 +120,22 @@ def _compare(
     # Where choices are all but certain, the simulated counts hardly vary.
     spread = max(deviances[0].sum(axis=1).std(), 1.0)
     return Frequencies(
-        labels,
-        positions,
-        totals[:, 0],
-        observed / totals,
-        fitted,
-        low,
-        high,
-        _share_beyond(*deviances),
-        overall,
-        excess,
-        float(excess.sum() / spread),
+        labels=labels,
+        positions=positions,
+        observations=totals[:, 0],
+        observed=observed / totals,
+        fitted=fitted,
+        low=low,
+        high=high,
+        p_values=_share_beyond(*deviances),
+        p_value=overall,
+        excess=excess,
+        distance=float(excess.sum() / spread),
     )
 
 
 def informative_states(model: Model, counts: np.ndarray) -> np.ndarray:
-    """The states (with a finite horizon, the periods and states, flattened) where a choice was seen made."""
+    """Return the visited states that offer a choice. With a finite horizon they number periods too."""
     available = model.available[..., model.types.twins, :].any(axis=-2) if model.types else model.available
     return np.flatnonzero((counts.sum(axis=-1) > 0) & (available.sum(axis=-1) > 1))
 
@@ -161,9 +165,10 @@ def compare_frequencies(model: Model, counts: np.ndarray, ccp: np.ndarray, level
 
 
 def predictive_check(folder: RunFolder, level: float) -> PredictiveCheck | None:
-    """The check of a run, on up to 1,000 of its draws. None without draws or without observed choices."""
+    """Check a run on up to 1,000 of its draws. Return None without draws or without observed choices."""
     model, observations = folder.target.model, folder.target.observations
-    rows = informative_states(model, counts := observations.frequencies)
+    counts = observations.frequencies
+    rows = informative_states(model, counts)
     if not folder.n_draws or not rows.size:
         return None
     draws = thinned_draws(folder, int(np.clip(CELLS_KEPT // counts.size, 100, 1000)))

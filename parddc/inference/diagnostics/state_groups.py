@@ -1,4 +1,4 @@
-"""The groups of states in which choice frequencies are compared, and a group's miss in words."""
+"""Forms the groups of states in which choice frequencies are compared, and words a group's miss."""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -17,7 +17,7 @@ MOST_FEATURES = 12  # that numbered states are pooled by; each takes time and a 
 
 
 class Groups(NamedTuple):
-    """Each state's group, each group's label and, for a numeric variable, each group's mean of it."""
+    """Holds each state's group, each group's label and, for a numeric variable, each group's mean of it."""
 
     number: np.ndarray
     labels: list[str]
@@ -30,7 +30,7 @@ def _seen_variables(model: Model) -> dict[str, np.ndarray]:
 
 
 def are_cases(model: Model, rows: np.ndarray) -> bool:
-    """Whether these states are a static model's cases, whose numbers only tell them apart.
+    """Return whether these states are a static model's cases, whose numbers only tell them apart.
 
     They are if the model was made from a table, or if they are many, only numbered, and never left.
     """

@@ -1,1 +1,1 @@
-"""The dynamic logit by maximum likelihood, and its intervals."""
+"""Fits the dynamic logit by maximum likelihood, and gives its intervals. Start reading at `problem`."""

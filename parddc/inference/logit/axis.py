@@ -1,4 +1,4 @@
-"""Where the logit fit looks along one `Parameter`, and in what steps.
+"""Chooses where the logit fit looks along one `Parameter`, and in what steps.
 
 Bounds may be far wider than the stretch in which the model changes, as they are for a risk aversion between 0
 and 1 that multiplies dollars. So the nodes of a trace are refined until neighbours give similar models, and
@@ -46,7 +46,7 @@ def _edge(is_lost: Callable[[float], bool], inside: float, outside: float) -> fl
 
 
 class Axis:
-    """The values `middle + half * cos(angle)` of one Parameter, with the others as they are in `theta`.
+    """Holds the values `middle + half * cos(angle)` of one Parameter, with the others as in `theta`.
 
     They stop short of the `bounds` where double precision loses a feature. `lost` then has, for the lower
     and the upper end, the names of the coefficients concerned.
@@ -62,7 +62,8 @@ class Axis:
         def lost(value: float) -> list[str]:
             return standardisation.lost(rows(np.array([value]))[0])
 
-        self.bounds = low, high = nonlinear.bounds[:, index - len(theta)]
+        self.bounds = nonlinear.bounds[:, index - len(theta)]
+        low, high = self.bounds
         self.middle, self.half = (low + high) / 2, (high - low) / 2 * _INSIDE
         ends = self.middle - self.half, self.middle + self.half
         self.lost = [lost(end) for end in ends]
@@ -70,12 +71,14 @@ class Axis:
             low, high = (_edge(lambda value: bool(lost(value)), theta[index], end) for end in ends)
             self.middle, self.half = (low + high) / 2, (high - low) / 2 * _INSIDE
 
+        # Begin with Chebyshev nodes, and halve the interval in which the model changes most.
         angles = np.linspace(0, np.pi, _NODES)
         self._spacings = np.ones(_NODES - 1)  # of the angles, relative to the first
         shapes = _shapes(standardisation, rows(self.middle + self.half * np.cos(angles)))
         while True:
             self._changes = np.abs(np.diff(shapes, axis=0)).max(axis=1, initial=0)
-            widest = int(np.argmax(changes := self._changes * (self._spacings > _FINEST)))
+            changes = self._changes * (self._spacings > _FINEST)
+            widest = int(np.argmax(changes))
             if changes[widest] <= _SIMILAR or len(angles) == _MOST_NODES:
                 break
             angle = angles[widest : widest + 2].mean(keepdims=True)
@@ -109,14 +112,14 @@ class Axis:
 
 
 def first_values(
-    standardisation: Standardisation, curved: list[int], given: Mapping[str, float]
+    standardisation: Standardisation, nonlinear_indices: list[int], given: Mapping[str, float]
 ) -> np.ndarray:
-    """Return the parameters at which a fit starts, with these `given`. `curved` are the free Parameters."""
+    """Return the parameters at which a fit starts, with those `given` and a start for each free Parameter."""
     model = standardisation.model
     theta = np.array([given.get(name, 0.0) for name in model.parameters], dtype=float)
     if model.nonlinear:
         points = probes(model, given)
         theta[-points.shape[1] :] = next((x for x in points if not standardisation.lost(x)), points[0])
-    for index in curved:
+    for index in nonlinear_indices:
         theta[index] = Axis(standardisation, theta, index).start(theta[index])
     return theta

@@ -1,4 +1,4 @@
-"""The logit's interval for a coefficient that moves with a `Parameter`.
+"""Finds the logit's interval for a coefficient that moves with a `Parameter`.
 
 In dollars, the coefficient of income ** power changes severalfold within one standard error of the power, so
 its estimate is far from normal. The standardised parameters are close to normal in any units. The interval is
@@ -7,7 +7,7 @@ therefore the coefficient's range over their confidence ellipsoid.
 
 import numpy as np
 
-from parddc.inference.logit.fit import LogitProblem
+from parddc.inference.logit.problem import LogitProblem
 from parddc.inference.logit.profile import SKEW
 
 _STEPS = 25  # each halves the angle that is left to an end
@@ -29,7 +29,7 @@ def curved_interval(problem: LogitProblem, theta: np.ndarray, name: str, ends: l
     axes = problem.standard_basis @ root * half / np.linalg.norm(slope)
 
     def furthest(way: int) -> float:
-        """At an end, the coefficient's gradient is normal to the ellipsoid. Turn towards it until it is."""
+        """Return one end, by turning towards the gradient until that is normal to the ellipsoid."""
         direction, values = way * slope / np.linalg.norm(slope), []
         for _ in range(_STEPS):
             point = centre + axes @ direction

@@ -1,21 +1,24 @@
-"""Each quantity at the logit fit, with its slope in the parameters."""
+"""Evaluates each quantity at the logit fit, with its slope in the parameters."""
 
 import numpy as np
 
 from parddc.errors import InputError
-from parddc.inference.logit.fit import LogitFit, LogitProblem
 from parddc.inference.logit.newton import STEP
+from parddc.inference.logit.problem import LogitProblem
+from parddc.inference.logit.result import LogitFit
 from parddc.model.draws import Draws
 from parddc.outcomes.estimands import Estimands
 from parddc.outcomes.quantities import Quantities
 
 _FLAT_STEP = 0.01  # along a direction that is not identified, in units of its features' range
 
+_FLAT_TOLERANCE = 1e-8  # the relative change over that step beyond which a quantity is not identified
+
 Estimates = dict[str, tuple[float, np.ndarray]]  # by name, a value and its gradient in the fit's basis
 
 
 def _outcomes(problem: LogitProblem, fit: LogitFit, quantities: Quantities, notes: list[str]) -> Estimates:
-    """Each outcome's estimate, NaN where it is not identified, and its gradient in `problem.basis`."""
+    """Return each outcome's estimate, NaN where it is not identified, and its gradient in `problem.basis`."""
     model, rank = problem.model, problem.basis.shape[1]
     steps = np.vstack([np.zeros(model.n_parameters), STEP * problem.basis.T, -STEP * problem.basis.T])
     thetas = problem.standardisation.along(fit.theta, np.vstack([steps, _FLAT_STEP * problem.flat.T]))
@@ -41,9 +44,8 @@ def _outcomes(problem: LogitProblem, fit: LogitFit, quantities: Quantities, note
     for name in [name for name in names if name in values]:
         estimate, up, down, flat = np.split(values[name], [1, 1 + rank, 1 + 2 * rank])
         baseline = estimands.quantities[name].outcome if name in estimands.quantities else name
-        moves = np.abs(flat - estimate).max(initial=0) > 1e-8 * max(
-            abs(values[baseline][0]), abs(estimate[0])
-        )
+        size = max(abs(values[baseline][0]), abs(estimate[0]))
+        moves = np.abs(flat - estimate).max(initial=0) > _FLAT_TOLERANCE * size
         found[name] = (np.nan if moves or problem.hessian is None else estimate[0], (up - down) / (2 * STEP))
     return found
 
@@ -54,7 +56,7 @@ def unchanged_at_fit(estimands: Estimands, estimates: Estimates) -> list[str]:
 
 
 def _shares(problem: LogitProblem, fit: LogitFit) -> Estimates:
-    """The same for the shares of hidden types."""
+    """Return the estimate and the gradient of each hidden type's share."""
     if not (types := problem.model.types):
         return {}
     steps, found = STEP * problem.basis.T, {}

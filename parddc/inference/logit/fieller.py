@@ -1,14 +1,15 @@
-"""Fieller's interval for a ratio q = N / D: all q at which N - q D is within z standard errors of zero.
+"""Computes Fieller's interval for q = N / D: all q at which N - q D is within z standard errors of zero.
 
 The delta method's interval is always finite, so it cannot keep its level where D may be zero.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 
 class Denominator(NamedTuple):
-    """Of D over its estimate: the variance, and the covariance with the ratio."""
+    """Describes D divided by its estimate: its variance, and its covariance with the ratio."""
 
     variance: float
     covariance: float
@@ -16,9 +17,12 @@ class Denominator(NamedTuple):
 
 
 def fieller(estimate: float, se: float, z: float, denominator: Denominator) -> list[float | None]:
-    """The ends, from the ratio's estimate and delta-method error. None stands for an infinite one."""
+    """Return the ends, from the ratio's estimate and delta-method error. None stands for an infinite one."""
     # With t = q - estimate, the condition is t^2 <= z^2 (se^2 - 2 t covariance + t^2 variance).
-    a, b, c = 1 - z**2 * denominator.variance, z**2 * denominator.covariance, -((z * se) ** 2)
+    # That is a t^2 + 2 b t + c <= 0.
+    a = 1 - z**2 * denominator.variance
+    b = z**2 * denominator.covariance
+    c = -((z * se) ** 2)
     if not se:
         return [estimate, estimate]
     if not a or b**2 < a * c:
@@ -31,10 +35,12 @@ def fieller(estimate: float, se: float, z: float, denominator: Denominator) -> l
     return [high, None] if estimate >= high else [None, low]
 
 
+def hull(intervals: Sequence[Sequence[Any]]) -> list[float | None]:
+    """Return the smallest interval that holds all of these, where None is an infinite end."""
+    lows, highs = zip(*intervals, strict=True)
+    return [None if None in lows else float(min(lows)), None if None in highs else float(max(highs))]
+
+
 def fieller_hull(estimate: float, se: float, z: float, denominators: list[Denominator]) -> list[float | None]:
     """Return the smallest interval that holds Fieller's for each of a quantity's denominators."""
-    ends = zip(*(fieller(estimate, se, z, denominator) for denominator in denominators), strict=True)
-    return [
-        None if None in side else float(furthest(side))
-        for furthest, side in zip((min, max), ends, strict=True)
-    ]
+    return hull([fieller(estimate, se, z, denominator) for denominator in denominators])

@@ -1,4 +1,4 @@
-"""What the logit fit adds for hidden types: the shares' directions, many starts, and the types' labels."""
+"""Adds to the logit fit what hidden types need: the shares' directions, many starts, and the labels."""
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import logsumexp
 
-from parddc.inference.logit.newton import Height
+from parddc.inference.logit.newton import MeanLoglik
 from parddc.inference.logit.rivals import SAME_MAXIMUM, widest_gap
 from parddc.likelihood.histories import TypeHistories
 from parddc.model.type_labels import Relabelling, exchanges, relabellings, usual_order
@@ -19,13 +19,13 @@ Preference = Callable[[Mapping[str, float]], float]  # among labellings of one f
 _STARTS_A_TYPE = 4  # in a round
 _MEASURED_STARTS_A_TYPE = 12  # measurements make more maxima, and all the high ones are to be found
 _MOST_ROUNDS = 4
-_ENOUGH = 3  # starts must reach the best maximum, or there is another round of them
+_LEAST_AGREEING = 3  # starts must reach the best maximum, or there is another round of them
 _SPREADS = (0.5, 1.0, 2.0)  # of the starts, in log odds
 _MEASURED_REACH = 0.35  # a measurement's mean is moved by that share of those, in its standard deviations
 
 
 def preferring(signs: Mapping[str, int], priors: Mapping[str, Rows] | None = None) -> Preference:
-    """The labelling that has the most of these signs, and then the highest density under these priors."""
+    """Return a score that favours labellings with more of these signs, and then a higher prior density."""
 
     def preference(theta: Mapping[str, float]) -> float:
         value = -1e9 * sum(sign * theta.get(name, 0) < 0 for name, sign in signs.items())
@@ -37,8 +37,24 @@ def preferring(signs: Mapping[str, int], priors: Mapping[str, Rows] | None = Non
     return preference
 
 
+def _starts_note(logliks: np.ndarray, agreeing: int, has_measurements: bool) -> str:
+    """Say how many starts reached the first of their `logliks`, which descend."""
+    starts = len(logliks)
+    if agreeing == starts:
+        return f"All {starts} starts of the logit fit reached the same log-likelihood."
+    if has_measurements and agreeing > starts / 2:  # of so many starts, a few stray in most fits
+        return f"{agreeing} of {starts} starts of the logit fit reached the best log-likelihood."
+    doubt = " There may well be a higher maximum." if agreeing < _LEAST_AGREEING else ""
+    return Caution(
+        f"the starts of the logit fit disagree: {agreeing} of {starts} reached the best "
+        f"log-likelihood, and the next stopped {logliks[0] - logliks[agreeing]:.3g} below it.{doubt}"
+    )
+
+
 class TypeSearch:
-    """`axes` (parameter, direction) move the units' log odds of a type by one, in root mean square.
+    """Searches for the highest maximum from many starts, and labels its types.
+
+    `axes` (parameter, direction) move the units' log odds of a type by one, in root mean square.
 
     `flat` are the shares' directions that the first states do not determine. `notes` follow from `best`, and
     so do the `others`: where its starts stopped that may have reached a lower maximum worth showing.
@@ -65,20 +81,20 @@ class TypeSearch:
             free = np.array([model.parameters[index] not in model.known for index in columns])
             terms = (design / sizes)[:, free]
             squares, rotation = np.linalg.eigh(terms.T @ terms)
-            directions, moving = (
-                (np.eye(model.n_parameters)[:, columns] / sizes)[:, free] @ rotation,
-                squares > 1e-12,
-            )
+            directions = (np.eye(model.n_parameters)[:, columns] / sizes)[:, free] @ rotation
+            moving = squares > 1e-12
             axes.append(directions[:, moving] / np.sqrt(squares[moving]))
             flat.append(directions[:, ~moving])
         self.axes, self.flat = np.hstack(axes), np.hstack(flat)
 
-    def _climb(self, height: Height, theta: np.ndarray, basis: np.ndarray, scales: np.ndarray) -> tuple:
-        """The log-likelihood and the parameters where BFGS stops, in the coordinates `basis @ scales`."""
+    def _climb(
+        self, mean_loglik: MeanLoglik, theta: np.ndarray, basis: np.ndarray, scales: np.ndarray
+    ) -> tuple:
+        """Return the log-likelihood and the parameters where BFGS stops. It moves along `basis @ scales`."""
         from scipy.optimize import minimize  # slow to import
 
         def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = height(theta + basis @ (scales @ x))
+            value, gradient = mean_loglik(theta + basis @ (scales @ x))
             return (-value, -gradient @ scales) if np.isfinite(value) else (1e10, 0 * x)
 
         options = {"gtol": 1e-3 / np.sqrt(max(self._total, 1e4)), "maxiter": 500}
@@ -88,7 +104,7 @@ class TypeSearch:
         return -found.fun * self._total, end
 
     def best(
-        self, height: Height, theta: np.ndarray, basis: np.ndarray, information: np.ndarray
+        self, mean_loglik: MeanLoglik, theta: np.ndarray, basis: np.ndarray, information: np.ndarray
     ) -> np.ndarray:
         """Return the highest maximum that climbs reach from around `theta`'s own.
 
@@ -102,35 +118,24 @@ class TypeSearch:
         values = sum(term.weight.sum() for term in terms)
         curvatures = np.repeat([0.0, values / self._total, units / self._total / types], sizes)
         curvatures[: sizes[0]] = np.diag(information)
-        reaches, noises = np.repeat([1.0, _MEASURED_REACH, 1.0], sizes), [term.columns[-1] for term in terms]
-        scales, random = np.diag(np.maximum(curvatures, 1e-3) ** -0.5), np.random.default_rng(0)
-        centre, ends = self._climb(height, theta, basis, scales)[1], []
+        scales = np.diag(np.maximum(curvatures, 1e-3) ** -0.5)  # which make BFGS's first guess about right
+        reaches = np.repeat([1.0, _MEASURED_REACH, 1.0], sizes)
+        noises = [term.columns[-1] for term in terms]  # the measurements' standard deviations
+        random = np.random.default_rng(0)
+        centre, ends = self._climb(mean_loglik, theta, basis, scales)[1], []
         swaps = exchanges(self._model)
         for _ in range(_MOST_ROUNDS):
             for spread in np.resize(_SPREADS, (_MEASURED_STARTS_A_TYPE if terms else _STARTS_A_TYPE) * types):
                 start = centre + basis @ (reaches * random.normal(0, spread, len(scales)))
                 start[noises] = theta[noises]  # these stay wide, so that units can still change types
-                ends.append(self._climb(height, start, basis, scales))
+                ends.append(self._climb(mean_loglik, start, basis, scales))
             for swap in swaps:  # types in each other's roles make a maximum that chance may well miss
                 top = max(ends, key=lambda end: end[0])[1]
-                ends.append(self._climb(height, swap.matrix @ top + swap.shift, basis, scales))
+                ends.append(self._climb(mean_loglik, swap.matrix @ top + swap.shift, basis, scales))
             logliks = np.sort([loglik for loglik, _ in ends])[::-1]
-            if (agreeing := np.count_nonzero(logliks > logliks[0] - SAME_MAXIMUM)) >= _ENOUGH:
+            if (agreeing := np.count_nonzero(logliks > logliks[0] - SAME_MAXIMUM)) >= _LEAST_AGREEING:
                 break
-        self.notes = [f"All {len(ends)} starts of the logit fit reached the same log-likelihood."]
-        if terms and len(ends) / 2 < agreeing < len(ends):  # of so many starts, a few stray in most fits
-            self.notes = [
-                f"{agreeing} of {len(ends)} starts of the logit fit reached the best log-likelihood."
-            ]
-        elif agreeing < len(ends):
-            self.notes = [
-                Caution(
-                    f"the starts of the logit fit disagree: {agreeing} of {len(ends)} reached the best "
-                    f"log-likelihood, and the next stopped {logliks[0] - logliks[agreeing]:.3g} below it."
-                    + " There may well be a higher maximum."
-                    * bool(agreeing < _ENOUGH)
-                )
-            ]
+        self.notes = [_starts_note(logliks, int(agreeing), has_measurements=bool(terms))]
         ends.sort(key=lambda end: -end[0])
         self.others = [
             self._labelled(point)[0]
@@ -154,7 +159,8 @@ class TypeSearch:
         options = [each.matrix @ theta + each.shift for each in self._relabellings]
         if len(options) == 1:
             return theta, ""
-        (rows, words), prefer = usual_order(model), self._prefer or (lambda _: 0.0)
+        rows, words = usual_order(model)
+        prefer = self._prefer or (lambda _: 0.0)
         options.sort(key=lambda option: -np.arange(len(rows)) @ rows @ option)
         stated = self._original(np.array(options))
         liked = np.array([prefer(dict(zip(model.parameters, option, strict=True))) for option in stated])
@@ -165,7 +171,7 @@ class TypeSearch:
         return options[chosen], how
 
     def weak(self, hessian: np.ndarray) -> np.ndarray:
-        """The directions of the basis in which this negative Hessian is as good as zero."""
+        """Return the directions of the basis in which this negative Hessian is as good as zero."""
         if not np.isfinite(hessian).all():
             return np.empty((len(hessian), 0))
         values, vectors = np.linalg.eigh(hessian)

@@ -1,4 +1,4 @@
-"""Each unit's influence on the logit's estimates, through its choices and its moves.
+"""Computes each unit's influence on the logit's estimates, through its choices and its moves.
 
 With H the negative Hessian, a unit whose log-likelihood has the gradient s moves a quantity q by
 grad(q)' inverse(H) s. The first stages g move it by dq/dg + grad(q)' inverse(H) d2L/(dtheta dg), as in
@@ -11,8 +11,8 @@ import numpy as np
 
 from parddc.inference.logit.estimates import Estimates
 from parddc.inference.logit.fieller import Denominator
-from parddc.inference.logit.fit import LogitProblem
 from parddc.inference.logit.newton import STEP
+from parddc.inference.logit.problem import LogitProblem
 from parddc.inference.logit.solvers import CompiledLogit, StaticLogit
 from parddc.inference.robust.first_stages import Gradient
 from parddc.inference.robust.sandwich import Sandwich
@@ -103,7 +103,7 @@ class LogitInfluence:
         return self._sandwich.spread(self._effects(slope @ self._inverse), self._reference, gradient)
 
     def spread(self, name: str) -> Spread | None:
-        """Return that of a quantity, or None if it has no finite slopes."""
+        """Return the robust spread of a quantity, or None if it has no finite slopes."""
         if name not in self._slopes or not np.isfinite(self.gradients[name].vector).all():
             return None
         return self._spread(self._slopes[name], self.gradients[name])

@@ -1,40 +1,34 @@
-"""The logit fit with its standard errors, and delta-method intervals for every outcome.
+"""Gives the logit fit its standard errors, and delta-method intervals for every outcome.
 
-With H the negative Hessian and g the score of one choice, the covariance of the estimates is
-
-    hessian     inverse(H)
-    outer       inverse(sum of g g' over choices)
-    clustered   inverse(H) (sum of G G' over clusters) inverse(H) C / (C - 1), where G sums a cluster's g.
-
-A measured value has a score of its own. With hidden types g is the score of a whole history.
-An outcome's variance is its gradient on both sides of that whole matrix. These three take the
+An outcome's variance is its gradient on both sides of a covariance from `covariances.py`. Those take the
 transitions as known, and the robust interval beside them does not.
+
 An outcome that is divided by something gets Fieller's interval. A type's share gets that of its log odds.
 """
 
-from collections.abc import Iterator, Mapping
-from itertools import chain
+from collections.abc import Mapping
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.special import expit, logit
 
 from parddc.data.design import Design, design_of
 from parddc.data.observed import Data
 from parddc.errors import InputError
+from parddc.inference.logit.covariances import cluster_count, covariances_at, unit_count
 from parddc.inference.logit.curved import curved_interval
 from parddc.inference.logit.estimates import Estimates, estimates_of, unchanged_at_fit
-from parddc.inference.logit.fieller import Denominator, fieller_hull
-from parddc.inference.logit.fit import LogitFit, LogitProblem, moves_note
+from parddc.inference.logit.fieller import Denominator, fieller_hull, hull
+from parddc.inference.logit.fit import moves_note
 from parddc.inference.logit.hidden import Preference, preferring
 from parddc.inference.logit.influence import LogitInfluence
-from parddc.inference.logit.profile import reach
+from parddc.inference.logit.problem import LogitProblem
+from parddc.inference.logit.profile import critical_value
+from parddc.inference.logit.result import LogitFit
 from parddc.inference.logit.rivals import rival_note
 from parddc.inference.logit.robust import along_profile, robust_ends
 from parddc.inference.logit.signed import within_signs
-from parddc.inference.robust.clusters import choice_clusters, counts_by_unit
 from parddc.inference.robust.first_stages import Gradient
 from parddc.inference.robust.sandwich import Sandwich
 from parddc.inference.robust.spread import Spread, robust_entry
@@ -51,78 +45,20 @@ ERRORS = ("hessian", "outer", "clustered")
 
 
 class _Asked(NamedTuple):
+    """Holds what the user asked of a fit: the quantities, the kind of errors, and the signs."""
+
     estimands: Estimands
     quantities: Quantities
     errors: str
     signs: Mapping[str, int]
 
 
-def _by_cluster(problem: LogitProblem, data: Data) -> sparse.csc_array:
-    """Return each cluster's weight on each history, or each cell and value, over the root of its copies."""
-    if data.histories:
-        by_unit = sparse.diags_array(data.histories.weights)
-    else:
-        by_unit = counts_by_unit(problem.model, data, data.panel)[:, problem.cells]
-        for term in problem.observations.terms:
-            places, shape = (term.unit, np.arange(len(term.unit))), (by_unit.shape[0], len(term.unit))
-            by_unit = sparse.hstack([by_unit, sparse.csr_array((term.weight, places), shape)], format="csr")
-    clusters = choice_clusters(data, data.panel)
-    members = (clusters.of_unit, np.arange(len(clusters.of_unit)))
-    return sparse.csc_array(sparse.csr_array((clusters.copies[clusters.of_unit] ** -0.5, members)) @ by_unit)
-
-
-def _term_scores(problem: LogitProblem, theta: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-    """Yield the scores of the measured values as `problem.scores` does the cells', numbered after them."""
-    first = len(problem.cells)
-    for term in problem.observations.terms:
-        yield slice(first, first + len(term.unit)), term.scores(theta)[:, 0] @ problem.basis[term.columns]
-        first += len(term.unit)
-
-
-def _covariances(problem: LogitProblem, theta: np.ndarray, data: Data) -> dict[str, np.ndarray]:
-    """Each kind that exists, in the coordinates of `problem.basis`."""
-    if problem.hessian is None:
-        return {}
-    inverse = np.linalg.inv(problem.hessian)
-    found = {"hessian": inverse}
-    if data.histories:
-        parts, weights = iter([(slice(None), problem.unit_scores(theta))]), data.histories.weights
-    else:
-        parts, terms = chain(problem.scores(), _term_scores(problem, theta)), problem.observations.terms
-        weights = np.concatenate([problem.counts.ravel()[problem.cells], *(term.weight for term in terms)])
-    # Their scores sum to zero, so the sandwich is singular unless there are more clusters than parameters.
-    count = _cluster_count(data)
-    by_cluster = _by_cluster(problem, data) if count > max(len(inverse), 1) else None
-    outer = np.zeros(inverse.shape)
-    sums = np.zeros((0 if by_cluster is None else by_cluster.shape[0], len(inverse)))
-    for part, scores in parts:
-        outer += scores.T @ (weights[part, None] * scores)
-        if by_cluster is not None:
-            own = by_cluster[:, part].tocsr()
-            present = np.flatnonzero(np.diff(own.indptr))
-            sums[present] += own[present] @ scores
-    if np.linalg.matrix_rank(outer, rtol=1e-12) == len(outer):
-        found["outer"] = np.linalg.inv(outer)
-    if by_cluster is not None:
-        found["clustered"] = inverse @ (sums.T @ sums) @ inverse * count / (count - 1)
-    return found
-
-
-def _cluster_count(data: Data) -> float:
-    """Return the number of clusters, with the copies of each. It is zero if the data name none."""
-    named = _units(data) or (data.panel and data.panel.clustered_by)
-    return float(choice_clusters(data, data.panel).copies.sum()) if named else 0.0
-
-
-def _units(data: Data) -> int:
-    if data.histories:
-        return len(data.histories.weights)
-    return 0 if data.unit_counts is None else int(np.count_nonzero(data.unit_counts.sum(axis=1)))
-
-
 def with_interval(entry: dict[str, Any], level: float, errors: str) -> dict[str, Any]:
+    """Return a quantity's entry with the `se` and the symmetric `ci` of one kind of `errors`."""
     estimate, se = entry["estimate"], entry[f"se_{errors}"]
-    interval = None if se is None else [estimate - reach(level) * se, estimate + reach(level) * se]
+    interval = (
+        None if se is None else [estimate - critical_value(level) * se, estimate + critical_value(level) * se]
+    )
     return {"estimate": estimate, "se": se, "ci": interval, **{f"se_{k}": entry[f"se_{k}"] for k in ERRORS}}
 
 
@@ -147,8 +83,9 @@ def _entries(
     asked: _Asked,
     level: float,
 ) -> dict[str, dict[str, Any]]:
-    """Each quantity's estimate, errors and interval, from the shape of the likelihood at `fit`."""
-    model, (estimands, _, errors, signs) = problem.model, asked
+    """Return each quantity's estimate, errors and interval, from the shape of the likelihood at `fit`."""
+    model = problem.model
+    estimands, _, errors, signs = asked
     shares = model.types.share_names if model.types else ()
     quantities = {}
     for name, (estimate, slope) in estimates.items():
@@ -169,7 +106,7 @@ def _entries(
             half = np.diff(entry["ci"])[0] / (2 * estimate * (1 - estimate))
             entry["ci"] = expit(logit(estimate) + np.array([-half, half])).tolist()
         if entry["ci"] and (divisors := _denominators(name, estimates, covariances[errors], model, asked)):
-            entry["ci"] = fieller_hull(entry["estimate"], entry["se"], reach(level), divisors)
+            entry["ci"] = fieller_hull(entry["estimate"], entry["se"], critical_value(level), divisors)
     return quantities
 
 
@@ -185,21 +122,21 @@ def _follow_profile(
     """Where standard errors mislead, give `entries` the intervals of the profile likelihood, and say if so.
 
     At a value of a nonlinear parameter whose root deviance is r, the others may stray by the root of
-    reach ** 2 - r ** 2 of their own standard errors.
+    z ** 2 - r ** 2 of their own standard errors, where z is the critical value.
     """
     profile, names = problem.profile, problem.model.parameters
     assert profile
-    if not (odd := [i for i in profile.indices if not profile.follows(i, fit.se[i], level)]):
+    if not (irregular := [i for i in profile.indices if not profile.follows(i, fit.se[i], level)]):
         return False
     ends: dict[str, list] = {name: [] for name in entries}
-    for index in odd:
+    for index in irregular:
         for point in (*profile.solutions(), *profile.over(index, level)):
-            room = reach(level) ** 2 - profile.root_deviance(point) ** 2
+            room = critical_value(level) ** 2 - profile.root_deviance(point) ** 2
             if room < -0.1:
                 continue
-            given = problem.fit_from(point.theta, odd if fit.converged else profile.indices)
+            given = problem.fit_from(point.theta, irregular if fit.converged else profile.indices)
             own = 2 * NormalDist().cdf(np.sqrt(max(room, 1e-12))) - 1
-            covariances = _covariances(problem, given.theta, data)
+            covariances = covariances_at(problem, given.theta, data)
             estimates = estimates_of(problem, given, asked.quantities, [])
             for name, entry in _entries(problem, given, estimates, covariances, asked, own).items():
                 ends[name].append(entry["ci"])
@@ -212,17 +149,17 @@ def _follow_profile(
     for name, entry in entries.items():
         if fit.problem and name not in problem.model.known:
             entry |= dict.fromkeys(["se", *(f"se_{kind}" for kind in ERRORS)])
-        sides = () if None in ends[name] else zip((min, max), zip(*ends[name], strict=True), strict=True)
-        entry["ci"] = [None if None in side else float(f(side)) for f, side in sides] or None
+        entry["ci"] = None if None in ends[name] else hull(ends[name])
     notes.append(
-        f"Intervals follow the likelihood along {listed([names[i] for i in odd])}. The plain ones take the "
-        "choices as independent, and the robust ones are those stretched, which is only a rough allowance."
+        f"Intervals follow the likelihood along {listed([names[i] for i in irregular])}. The plain ones "
+        "take the choices as independent, and the robust ones are those stretched, which is only a rough "
+        "allowance."
     )
     return True
 
 
 class LogitResult(NamedTuple):
-    """What `parddc mle --format json` prints, and what robust intervals of other kinds take from the fit."""
+    """Holds what `parddc mle --format json` prints, and what other robust intervals take from the fit."""
 
     numbers: dict[str, Any]
     gradients: Mapping[str, Gradient]  # of each quantity, in the first stages' estimates
@@ -284,6 +221,22 @@ def _maxima(
     return found
 
 
+def _fit_notes(
+    problem: LogitProblem, fit: LogitFit, estimands: Estimands, loglik_of_choices: float
+) -> list[str]:
+    """Return the notes on the fit itself, on what its log-likelihood includes, and on the models' grids."""
+    model = problem.model
+    notes = [fit.problem] if fit.problem else []
+    notes += fit._notes
+    if problem.includes_moves:
+        notes.append(moves_note(model, loglik_of_choices))
+    models = [model, *(case.model for case in estimands.scenarios.values() if case.model)]
+    notes += dict.fromkeys(caution for each in models for caution in cautions_of(each.states))
+    if model.transition_prior is not None:
+        notes.append("The plain logit takes the transitions as known, at their mean; the posterior does not.")
+    return notes
+
+
 def logit_result(
     model: Model,
     data: Data,
@@ -306,21 +259,15 @@ def logit_result(
     ]
     if not stopped:  # the signs may have chosen another free maximum
         free = fit
-    covariances = _covariances(problem, free.theta, data)
+    covariances = covariances_at(problem, free.theta, data)
     problem.release_scores()
     if errors == "clustered" and covariances and errors not in covariances:
         raise InputError(
             f"Clustered errors need a panel with more ids than parameters, but these data have "
-            f"{_cluster_count(data):.0f}. Name the id column in [data], or choose other errors."
+            f"{cluster_count(data):.0f}. Name the id column in [data], or choose other errors."
         )
-    notes = [*([fit.problem] if fit.problem else []), *fit._notes]
     of_choices = problem.loglik_of_choices(fit)
-    if problem.includes_moves:
-        notes.append(moves_note(model, of_choices))
-    models = [model, *(case.model for case in estimands.scenarios.values() if case.model)]
-    notes += dict.fromkeys(caution for each in models for caution in cautions_of(each.states))
-    if model.transition_prior is not None:
-        notes.append("The plain logit takes the transitions as known, at their mean; the posterior does not.")
+    notes = _fit_notes(problem, fit, estimands, of_choices)
     if fit.theta is not free.theta:
         notes.append(
             f"The stated sign stops the logit at zero in {listed(stopped)}, which costs "
@@ -343,14 +290,16 @@ def logit_result(
         "loglik_of_choices": of_choices,
         "converged": fit.converged,
         "observations": float(data.counts.sum()),
-        "units": _units(data) or None,
+        "units": unit_count(data) or None,
         "level": level,
         "errors": errors,
         "known": list(model.known),
         "quantities": entries,
         "unchanged": unchanged_at_fit(estimands, estimates),
         "notes": notes + _remarks(model, estimands, entries),
-    } | ({"solutions": solutions} if problem.profile else {})
+    }
+    if problem.profile:
+        numbers["solutions"] = solutions
     if model.types:
         numbers["maxima"] = maxima
     if terms := problem.observations.terms:

@@ -1,4 +1,4 @@
-"""The logit's results for a stored run. A folder holds no code, so those of Python outcomes are stored."""
+"""Gives the logit's results for a stored run. A folder holds no code, so Python outcomes' are stored."""
 
 import math
 from typing import Any
@@ -13,8 +13,9 @@ from parddc.store.folder import RunFolder
 
 
 def _fitted(folder: RunFolder, estimands: Estimands, level: float) -> LogitResult:
+    """Fit the logit to a run's data, with any hidden types labelled as the draws have them."""
     target, nearest = folder.target, None
-    if target.model.types and folder.n_draws:  # labelled as the draws are
+    if target.model.types and folder.n_draws:
         draws = {name: x for name, x in folder.scalars() if name in target.model.parameters and np.ptp(x)}
         nearest = preferring({}, {name: [[1, np.median(x), x.std()]] for name, x in draws.items()})
     signs = target.prior.signs

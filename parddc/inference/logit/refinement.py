@@ -1,4 +1,4 @@
-"""The logit fit on a model's grid and on a finer one. The data's exact values are the same on both."""
+"""Fits the logit on a model's grid and on a finer one. The data's exact values are the same on both."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,6 +17,7 @@ MOST_FACTOR = 100
 
 
 def _compared(coarse: Mapping[str, Any], fine: Mapping[str, Any]) -> dict[str, float | None]:
+    """Return one quantity on both grids, with its change in units of the finer fit's standard error."""
     first, second, se = coarse["estimate"], fine["estimate"], fine["se"]
     change = None if first is None or second is None else second - first
     in_errors = change / se if change is not None and se else None
@@ -26,7 +27,7 @@ def _compared(coarse: Mapping[str, Any], fine: Mapping[str, Any]) -> dict[str, f
 def compare_grids(
     model: Model, data: Any, counterfactuals: Mapping[str, Any] | None, signs: Mapping[str, int], factor: int
 ) -> dict[str, Any]:
-    """What `parddc finer-grid --format json` prints."""
+    """Return what `parddc finer-grid --format json` prints."""
     factor = whole_number(factor, "factor", 2, MOST_FACTOR)
     if not grids_of(model.states):
         raise InputError("The model has no continuous variable to refine. Make one a parddc.Grid.")

@@ -1,4 +1,4 @@
-"""Lower maxima of a likelihood with hidden types that fit about as well as the best."""
+"""Confirms and describes lower maxima, in a model with hidden types, that fit about as well as the best."""
 
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from parddc.inference.logit.newton import Height, curvature, maximise
+from parddc.inference.logit.newton import MeanLoglik, curvature, maximise
 from parddc.support.words import Caution, listed
 
 SAME_MAXIMUM = 0.01  # in log-likelihood
@@ -16,7 +16,7 @@ _MOST_NAMED = 12  # quantities in a note
 
 
 class Rival(NamedTuple):
-    """One such maximum."""
+    """Holds a lower maximum that fits about as well as the best."""
 
     loglik: float
     theta: np.ndarray
@@ -28,19 +28,19 @@ def widest_gap(parameters: int) -> float:
 
 
 def confirmed(
-    height: Height, basis: np.ndarray, total: float, best: float, ends: Iterable[np.ndarray]
+    mean_loglik: MeanLoglik, basis: np.ndarray, total: float, best: float, ends: Iterable[np.ndarray]
 ) -> list[Rival]:
     """Climb on from where other starts stopped, and return the distinct strict maxima, the highest first.
 
-    `height` times `total` is the log-likelihood, whose greatest value is `best`.
+    `mean_loglik` times `total` is the log-likelihood, whose greatest value is `best`.
     """
     found: list[Rival] = []
     for end in ends:
-        theta, arrived = maximise(height, basis, end)
-        loglik = height(theta)[0] * total
+        theta, converged = maximise(mean_loglik, basis, end)
+        loglik = mean_loglik(theta)[0] * total
         is_new = all(abs(loglik - other) > SAME_MAXIMUM for other in (best, *(each.loglik for each in found)))
-        if arrived and is_new and best - loglik < widest_gap(basis.shape[1]):
-            hessian = curvature(height, basis, theta)
+        if converged and is_new and best - loglik < widest_gap(basis.shape[1]):
+            hessian = curvature(mean_loglik, basis, theta)
             if np.isfinite(hessian).all() and (np.linalg.eigvalsh(hessian) > 0).all():
                 found.append(Rival(loglik, theta))
     return sorted(found, key=lambda rival: -rival.loglik)

@@ -1,4 +1,4 @@
-"""The logit's robust intervals. Each has the form of its plain interval, with the robust variance."""
+"""Computes the logit's robust intervals. Each has the form of the plain one, with the robust variance."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import expit, logit, ndtr
 
 from parddc.inference.logit.fieller import fieller_hull
-from parddc.inference.logit.fit import LogitProblem
 from parddc.inference.logit.influence import LogitInfluence
+from parddc.inference.logit.problem import LogitProblem
 from parddc.inference.robust.spread import Spread, normal_quantile, robust_entry
 from parddc.model.model import Model
 from parddc.outcomes.estimands import Estimands
@@ -40,6 +40,7 @@ def robust_ends(
 
 
 def _stretch(spread: Spread, level: float) -> float:
+    """Return the ratio of the robust standard error to the plain one, but at least one."""
     return max(np.sqrt(spread.calibrated(level) / spread.plain), 1.0) if spread.plain else 1.0
 
 

@@ -1,4 +1,4 @@
-"""The logit fit under stated signs, by an active set: some parameters are held at zero, the rest fitted."""
+"""Fits the logit under stated signs by an active-set method, which holds some parameters at zero."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from parddc.errors import SolveError
-from parddc.inference.logit.fit import LogitFit, LogitProblem
 from parddc.inference.logit.hidden import preferring
+from parddc.inference.logit.problem import LogitProblem
+from parddc.inference.logit.result import LogitFit
 from parddc.likelihood.solver import Solver
 
 
@@ -41,7 +42,8 @@ def _stopped_at_zero(problem: LogitProblem, fit: LogitFit, signs: Mapping[str, i
     model = problem.model
     sign = np.array([signs.get(name, 0) for name in model.parameters])
     solver, held = Solver(model, problem.observations, prune=True), sign * fit.theta < 0
-    theta, visited = np.where(held, 0.0, fit.theta), set[tuple[bytes, float]]()
+    theta = np.where(held, 0.0, fit.theta)
+    visited: set[tuple[bytes, float]] = set()
     for _ in range(10 * len(signs)):
         zeros = {name: 0.0 for name, yes in zip(model.parameters, held, strict=True) if yes}
         best = LogitProblem(
@@ -50,6 +52,7 @@ def _stopped_at_zero(problem: LogitProblem, fit: LogitFit, signs: Mapping[str, i
         if not best.converged:
             break
         if (wrong := np.flatnonzero(sign * best.theta < 0)).size:
+            # Go towards the new maximum until the first sign would turn, and hold that parameter.
             shares = theta[wrong] / (theta - best.theta)[wrong]
             theta = theta + shares.min() * (best.theta - theta)
             held[wrong[shares.argmin()]] = True
@@ -58,8 +61,9 @@ def _stopped_at_zero(problem: LogitProblem, fit: LogitFit, signs: Mapping[str, i
         if (held.tobytes(), best.loglik) in visited:  # as where a sign pulls towards another maximum
             break
         visited.add((held.tobytes(), best.loglik))
-        pulls = held * sign * solver.gradient(theta).theta * fit.se
-        if pulls.max() < 1e-6:
+        # Release the held parameter whose Lagrange multiplier most favours its allowed side.
+        multipliers = held * sign * solver.gradient(theta).theta * fit.se
+        if multipliers.max() < 1e-6:
             return replace(fit, theta=theta, solutions=theta[None], loglik=best.loglik)
-        held[pulls.argmax()] = False
+        held[multipliers.argmax()] = False
     return None

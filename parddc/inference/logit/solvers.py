@@ -1,4 +1,4 @@
-"""The logit's probabilities and their derivatives, as its fit needs them.
+"""Computes the logit's probabilities and their derivatives, as its fit needs them.
 
 The compiled solver serves any model, but holds its own copy of the features, and the slopes that it finds by
 finite differences are as large again. A large static model has closed forms, which need neither.
@@ -60,7 +60,7 @@ def probabilities_in(
 
 
 def logit_solver(observations: Observations) -> CompiledLogit | StaticLogit:
-    """Return the one that suits these data and their model."""
+    """Return the closed form for a large static model, and otherwise the compiled solver."""
     model = observations.model
     looks_ahead = periods_that_look_ahead(model) if model.horizon else model.discount
     size = np.count_nonzero(observations.counts.sum(axis=-1)) * model.n_choices * model.n_parameters

@@ -1,4 +1,4 @@
-"""The static logit in closed form, with an exact Hessian.
+"""Solves the static logit in closed form, with an exact Hessian.
 
 With p the choice probabilities and n the choices in a state, the gradient is the sum of (counts - n p) x, and
 the information that of n p (x - mean x)(x - mean x)'. The features x are read a block of states at a time.

@@ -1,4 +1,4 @@
-"""What the logit fit adds for measurements: where their parameters start, and the directions to step in.
+"""Finds where the measurements' parameters start in the logit fit, and the directions to step in.
 
 Both come from the measured values alone, with each divided evenly among any hidden types. For a normal
 measurement that is least squares.
@@ -34,7 +34,7 @@ def at_least_squares(model: Model, theta: np.ndarray) -> Model:
 
 
 class TermFit:
-    """The fit of a likelihood's `terms` by themselves, with some parameters `held`.
+    """Fits a likelihood's `terms` by themselves, with some parameters `held`.
 
     Attributes:
         free: the indices of their other parameters.
@@ -84,6 +84,7 @@ class TermFit:
         return scaled @ rotation[:rank].T / singular[:rank], scaled @ rotation[rank:].T
 
     def _refuse_collapse(self, theta: np.ndarray, floors: list[float], cause: str) -> None:
+        """Refuse a fit in which a free standard deviation has fallen to its floor."""
         for term, floor in zip(self._terms, floors, strict=True):
             index = term.columns[-1]
             if index in self.free and not theta[index] > floor + 1e-100:

@@ -60,7 +60,7 @@ def choice_clusters(data: Data, panel: Panel | None) -> Clusters:
     return Clusters(np.arange(len(copies)), copies, np.ones(len(copies)))
 
 
-class Sums(NamedTuple):
+class ClusterSums(NamedTuple):
     """Holds a result's influences by cluster, and the variances that the model would give them."""
 
     influence: np.ndarray
@@ -75,7 +75,7 @@ def effective_number(parts: np.ndarray, copies: np.ndarray) -> float:
     return float(parts.sum() ** 2 / squares) if squares > 0 else np.inf
 
 
-def clustered_variance(sums: Sums, copies: np.ndarray, sizes: np.ndarray) -> tuple[float, float]:
+def clustered_variance(sums: ClusterSums, copies: np.ndarray, sizes: np.ndarray) -> tuple[float, float]:
     """Return the variance of the influences' total, and the effective number of clusters behind it.
 
     Each cluster's square is divided by one less its leverage, since the fit has followed it by that share

@@ -1,4 +1,4 @@
-"""How results move with the estimates behind the transitions.
+"""Measures how results move with the estimates behind the transitions.
 
 Derivatives come from finite differences, with the model built anew for each direction. That serves any
 outcome and any kind of model. Where the estimates have more coordinates than there is time for, the
@@ -24,14 +24,14 @@ _LEADING_SHARE = 0.625  # of the directions, at most; the others are random
 
 
 class Gradient(NamedTuple):
-    """A result's derivatives in the standard coordinates of the first stages."""
+    """Holds a result's derivatives in the standard coordinates of the first stages."""
 
     vector: np.ndarray
     noise: float = 0.0  # half the variance of its squared length, if that is only an estimate
 
 
 class Directions(NamedTuple):
-    """Orthonormal columns. Those after the first `exact` are random, and stand for `others` directions."""
+    """Holds orthonormal columns. Those after the first `exact` are random, and stand for `others`."""
 
     columns: np.ndarray
     exact: int
@@ -48,7 +48,7 @@ class Directions(NamedTuple):
 
 
 class FirstStages:
-    """Those of `stages` that the model still follows. Their coordinates lie end to end.
+    """Shifts a model along those of `stages` that it still follows. Their coordinates lie end to end.
 
     Sampled ones come last. A posterior leaves those out, so its coordinates are the first of the logit's.
     """
@@ -92,6 +92,7 @@ class FirstStages:
         return self._rows[model]
 
     def _shifted(self, model: Model, shift: np.ndarray) -> Model:
+        """Return the model with its estimated transitions moved by `shift`, in standard coordinates."""
         if not any(self.rows_of(model)):
             return model
         periods = periods_of(model)

@@ -121,9 +121,8 @@ def design_notes(data: Data, design: Design, first_stages: FirstStages, estimand
     variables = [name for stage in first_stages.stages for name in stage.variables]
     variables += [name for stage in sampled_stages(stages, model) for name in stage.variables]
     if variables:
-        allowed.insert(
-            0, f"the estimated law{'s' * (len(stages) > 1)} of {listed(list(dict.fromkeys(variables)))}"
-        )
+        laws = "laws" if len(stages) > 1 else "law"
+        allowed.insert(0, f"the estimated {laws} of {listed(list(dict.fromkeys(variables)))}")
     if allowed:
         notes.insert(0, f"Robust intervals allow for {listed(allowed)}.")
     if not design.recorded:
@@ -147,4 +146,5 @@ def design_notes(data: Data, design: Design, first_stages: FirstStages, estimand
 
 
 def _overruled(first_stages: FirstStages, model: Any) -> int:
+    """Count the rows of a model that had an estimate, and follow another law."""
     return sum(rows.overruled for rows in first_stages.rows_of(model))

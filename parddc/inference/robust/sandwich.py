@@ -19,7 +19,7 @@ from parddc.data.observed import Data
 from parddc.first_stages.records import sampled_stages
 from parddc.inference.robust.clusters import (
     Clusters,
-    Sums,
+    ClusterSums,
     choice_clusters,
     clustered_variance,
     clusters_of,
@@ -36,7 +36,7 @@ from parddc.model.model import Model
 _WIDEST_LOG_RATIO = 2.0  # between two fits' chances of a choice that was never made; see `log_ratios`
 
 
-class Reference(NamedTuple):
+class FittedChances(NamedTuple):
     """Holds the fitted chances around which influences are measured."""
 
     chances: np.ndarray  # in the layout of `Sandwich.log_chances`
@@ -81,6 +81,7 @@ class Sandwich:
         self._rows = np.minimum(np.searchsorted(self._states, state), len(self._states) - 1)
         self._cells = self._rows * model.n_choices + choice
         groups = len(self._hidden.design) * cells.shape[1] if self._hidden else 0
+        # Where the choices, and then the types' shares, end in the layout of `log_chances`.
         self._ends = np.cumsum([len(self._states) * model.n_choices, groups])
         self._size = self._ends[1] + sum(len(stage.sampled) for stage in sampled)
         self._terms = TermInfluence(observations.terms, first=self._size)
@@ -139,14 +140,14 @@ class Sandwich:
         covariances[unseen] = with_chances[unseen] / means[unseen]
         return covariances
 
-    def reference(self, logs: np.ndarray, theta: np.ndarray) -> Reference:
+    def reference(self, logs: np.ndarray, theta: np.ndarray) -> FittedChances:
         """Return the mean of the fitted chances at some points, from their `log_chances`."""
         chances = np.exp(logs)
         if not (hidden := self._hidden):
-            return Reference(chances.mean(axis=0), 1.0, theta.mean(axis=0))
+            return FittedChances(chances.mean(axis=0), 1.0, theta.mean(axis=0))
         joints = (hidden.joint_of(own[self._cells], point) for own, point in zip(chances, theta, strict=True))
         types = sum(softmax(joint, axis=1) for joint in joints) / len(theta)
-        return Reference(chances.mean(axis=0), types, theta.mean(axis=0))
+        return FittedChances(chances.mean(axis=0), types, theta.mean(axis=0))
 
     def solver(self, model: Model) -> Solver:
         """Return a solver that gives `log_chances` all it needs, for this model or one with shifted rows."""
@@ -156,21 +157,21 @@ class Sandwich:
         """Return the units' choices, each weighted by (unit, type), in the layout of `log_chances`."""
         return np.bincount(self._cells.ravel(), (self._visits.T @ by_type).ravel(), self._size)
 
-    def counts(self, reference: Reference) -> np.ndarray:
+    def counts(self, reference: FittedChances) -> np.ndarray:
         """Return the choices made, as the derivatives of the log-likelihood in `log_chances`.
 
         With hidden types, each unit's are divided by its chances of the types.
         """
         return self._by_cell(reference.types * np.ones((self._visits.shape[0], 1)))
 
-    def pooled(self, reference: Reference) -> np.ndarray:
+    def pooled(self, reference: FittedChances) -> np.ndarray:
         """Return those `counts` in the model's shape."""
         counts, model = np.zeros(self.model.shape), self.model
         by_state = self.counts(reference)[: self._ends[0]].reshape(-1, model.n_choices)
         counts.reshape(-1, model.n_choices)[self._states] = by_state
         return counts
 
-    def count_changes(self, effects: np.ndarray, reference: Reference) -> np.ndarray:
+    def count_changes(self, effects: np.ndarray, reference: FittedChances) -> np.ndarray:
         """Return how `counts` change as the log chances move by `effects`, through the types' chances."""
         if not (hidden := self._hidden):
             return np.zeros(self._size)
@@ -180,11 +181,10 @@ class Sandwich:
         types = np.asarray(reference.types)
         return self._by_cell(types * _centred(by_type, types)[0])
 
-    def _of_choices(self, effects: np.ndarray, reference: Reference) -> tuple[np.ndarray, np.ndarray]:
+    def _of_choices(self, effects: np.ndarray, reference: FittedChances) -> tuple[np.ndarray, np.ndarray]:
         """Return each unit's influence through its choices and values, and its variance under the model."""
-        (choices, shares, _), (ccp, share_chances, _) = (
-            np.split(vector, self._ends) for vector in (effects, reference.chances)
-        )
+        choices, shares, _ = np.split(effects, self._ends)
+        ccp, share_chances, _ = np.split(reference.chances, self._ends)
         width = self.model.n_choices
         centred, variances = _centred(choices.reshape(-1, width), ccp.reshape(-1, width))
         by_type = self._visits @ centred.ravel()[self._cells]
@@ -203,17 +203,19 @@ class Sandwich:
 
     @staticmethod
     def _summed(clusters: Clusters, influence: np.ndarray, information: np.ndarray) -> np.ndarray:
-        """Return the three rows of `Sums`, from the units' influences and their information."""
+        """Return the three rows of `ClusterSums`, from the units' influences and their information."""
         return np.array(
             [clusters.sum(each) for each in (influence, information, clusters.scale * information)]
         )
 
     def _of_moves(self, stage: FirstStage, gradient: np.ndarray) -> np.ndarray:
-        """Return the rows of `Sums` for the influence that units have through their moves."""
+        """Return the rows of `ClusterSums` for the influence that units have through their moves."""
         by_law = np.bincount(stage.law_of, gradient**2, stage.shares.shape[1])
         return self._summed(self._samples[stage.checksum], stage.scores @ gradient, stage.shares @ by_law)
 
-    def spread(self, effects: np.ndarray, reference: Reference, gradient: Gradient | None = None) -> Spread:
+    def spread(
+        self, effects: np.ndarray, reference: FittedChances, gradient: Gradient | None = None
+    ) -> Spread:
         """Return the spread of a result that each observation moves by its entry of `effects`.
 
         `gradient` says how the first stages' estimates move it.
@@ -227,10 +229,10 @@ class Sandwich:
             sums += self._of_moves(stage, stage.project(standard)[:, 0])
             first = last
         plain, weighted = np.maximum(sums[1:].sum(axis=1), 0).tolist()
-        clustered, number = clustered_variance(Sums(*sums), self._copies, self._sizes)
+        clustered, number = clustered_variance(ClusterSums(*sums), self._copies, self._sizes)
         if gradient is None or not gradient.vector.any():
             return Spread(plain, weighted, clustered, clustered, number)
         for estimate, own in zip(self.first_stages.stages, self.first_stages.slices, strict=True):
             sums += self._of_moves(estimate, gradient.vector[own])
-        variance, number = clustered_variance(Sums(*sums), self._copies, self._sizes)
+        variance, number = clustered_variance(ClusterSums(*sums), self._copies, self._sizes)
         return Spread(plain, weighted, clustered, variance, number, gradient.noise)

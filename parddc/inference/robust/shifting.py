@@ -1,4 +1,4 @@
-"""A model's transitions with the estimates of one first stage moved a little.
+"""Moves the estimates of one first stage a little, and changes a model's transitions to match.
 
 Given the state and the choice, the estimated variables move independently of the others. So each entry of
 a row changes by the same factor as the chance of its next value of those variables. A row counts as
@@ -22,8 +22,8 @@ from parddc.model.transition_matrices import ExpressionMatrix
 _SAME_LAW = 1e-7  # the total difference between two laws that rounding explains
 
 
-class _Rows(NamedTuple):
-    """The estimated rows of one matrix."""
+class _MatrixRows(NamedTuple):
+    """Lists the estimated rows of one matrix."""
 
     period: int
     choice: int
@@ -53,12 +53,12 @@ def _scaled(matrix: Any, factors: sparse.csr_array, value: np.ndarray) -> Any:
 
 
 class EstimatedRows:
-    """The rows of one model's transitions that follow one first stage."""
+    """Finds and shifts the rows of one model's transitions that follow one first stage."""
 
     def __init__(self, model: Model, stage: FirstStage) -> None:
         model = model.joint
         self._model, self._stage = model, stage
-        self._rows: list[_Rows] = []
+        self._rows: list[_MatrixRows] = []
         self._places: dict[tuple[int, int], np.ndarray] = {}
         self.overruled = 0  # how many rows had an estimate, and follow another law
         size = len(stage.value)
@@ -85,16 +85,17 @@ class EstimatedRows:
             same = abs(matrix[states] @ by_value - self._table[own]).sum(axis=1) < _SAME_LAW
             self.overruled += int(np.count_nonzero(~same))
             if same.any():
-                self._rows.append(_Rows(period, choice, states[same], own[same]))
+                self._rows.append(_MatrixRows(period, choice, states[same], own[same]))
 
     def __bool__(self) -> bool:
         return bool(self._rows)
 
     def _chances(self, shift: np.ndarray) -> sparse.csr_array:
+        """Return the table (distinct row, next value) of the stage's chances at a shifted estimate."""
         law, choice, states = self._cells
         return self._stage.chances(self._model, law, choice, states, shift).tocsr()
 
-    def _by_state(self, rows: _Rows, values: np.ndarray) -> sparse.csr_array:
+    def _by_state(self, rows: _MatrixRows, values: np.ndarray) -> sparse.csr_array:
         """Return `values`, which are by entry of the table, as a matrix (state, next value)."""
         table = self._table
         own = sparse.csr_array((values, table.indices, table.indptr), table.shape)[rows.cells].tocoo()
@@ -102,7 +103,7 @@ class EstimatedRows:
             (own.data, (rows.states[own.row], own.col)), (self._model.n_states, table.shape[1])
         )
 
-    def _places_in(self, matrix: sparse.csr_array, rows: _Rows) -> np.ndarray:
+    def _places_in(self, matrix: sparse.csr_array, rows: _MatrixRows) -> np.ndarray:
         """Return for each entry of the matrix its entry of the table, counted from 1, or else 0."""
         if (key := (rows.period, rows.choice)) not in self._places:
             numbers = self._by_state(rows, np.arange(1, self._table.nnz + 1))

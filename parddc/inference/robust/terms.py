@@ -1,4 +1,4 @@
-"""Each unit's influence through its measured values.
+"""Computes each unit's influence through its measured values.
 
 A result that each choice moves by a change in its log chance is moved by each value by a change in its log
 density. To first order that is the value's score times a step in the measurement's parameters. So those
@@ -15,7 +15,7 @@ _UNIT = 1e6  # spreads to an entry, so that none is large enough for its exponen
 
 
 class TermInfluence:
-    """The entries of some terms, which take `size` places from `first` on."""
+    """Supplies the entries of some terms in `Sandwich.log_chances`: `size` of them, from `first` on."""
 
     def __init__(self, terms: Sequence[Term], first: int) -> None:
         self._terms, self._first = terms, first

@@ -1,1 +1,1 @@
-"""What the searches for likelihood sets and for sensitivity bounds share: quantities, and solvers' layout."""
+"""Holds what the searches for likelihood sets and for sensitivity bounds share."""

@@ -1,4 +1,4 @@
-"""A model's compiled solver as the searches use it: with equivalent states merged, and unread cells dropped.
+"""Lays out a model's compiled solver for the searches: equivalent states merged, and unread cells dropped.
 
 A *cell* is a state in one period, or a class of such that the solver need not tell apart. Each search puts
 its own Emax pass into the solver, and linearises around the solution in its own way.
@@ -15,8 +15,8 @@ from parddc.model.reduction import merged
 from parddc.shocks.family import Family
 
 
-class Layout(NamedTuple):
-    """A solver, and where it keeps each state.
+class SolverLayout(NamedTuple):
+    """Holds a solver, and says where it keeps each state.
 
     problem  solves `model`, which is the one given or a smaller one with the same solution
     places   the cell of each ([period,] state) of the given model, or the number of cells if it was dropped
@@ -27,7 +27,7 @@ class Layout(NamedTuple):
     places: np.ndarray
 
 
-def lay_out(model: Model, family: Family, components: int, needed: np.ndarray | None) -> Layout:
+def lay_out(model: Model, family: Family, components: int, needed: np.ndarray | None) -> SolverLayout:
     """Return a solver for the cells that the mask `needed` can lead to, or for all if that is None."""
     shape = model.shape[:-1]
     classes = np.arange(model.available.size // model.n_choices)
@@ -36,4 +36,4 @@ def lay_out(model: Model, family: Family, components: int, needed: np.ndarray | 
         needed = None
     marks = np.zeros(model.shape) if needed is None else needed.astype(float)
     problem = new_likelihood(model, marks, family, components, prune=needed is not None)
-    return Layout(problem, model, problem.places.astype(int)[classes].reshape(shape))
+    return SolverLayout(problem, model, problem.places.astype(int)[classes].reshape(shape))

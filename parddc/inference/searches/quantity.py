@@ -1,4 +1,4 @@
-"""One reported quantity as a function of solved models.
+"""Computes one reported quantity from solved models.
 
 The searches solve models themselves, exactly at one point and to first order at many points beside it. A
 `SearchedQuantity` tells them which models to solve, and turns the solutions into the quantity. So one rule
@@ -25,7 +25,7 @@ RawSolution = tuple[np.ndarray, np.ndarray]
 
 
 class Reported(NamedTuple):
-    """Points in the reported normalisation, one a row."""
+    """Holds points in the reported normalisation, one a row."""
 
     theta: np.ndarray
     scale: np.ndarray

@@ -1,4 +1,4 @@
-"""A single agent's Bellman equation on the points of a `Support`, and its derivatives, for either horizon."""
+"""Solves and differentiates a single agent's Bellman equation on a `Support`, for either horizon."""
 
 import math
 
@@ -7,7 +7,7 @@ from scipy import sparse
 
 from parddc.inference.searches.layout import lay_out
 from parddc.inference.sensitivity.environment import Environment, Tangents
-from parddc.inference.sensitivity.primitives import Arrays, Primitives
+from parddc.inference.sensitivity.primitives import CellArrays, Primitives
 from parddc.inference.sensitivity.support import Support
 from parddc.jit.cache import kernel
 from parddc.jit.structs import Cube, Matrix, zeros
@@ -45,7 +45,7 @@ class AgentEnvironment(Environment):
                 (cells[period == t], rows_of(model).of(t, state[period == t]).T) for t in range(looking)
             ]
 
-    def _take(self, arrays: Arrays) -> None:
+    def _take(self, arrays: CellArrays) -> None:
         self._features, self._terminal, self._moves = arrays
         self._back = self._moves.T
 
@@ -56,7 +56,8 @@ class AgentEnvironment(Environment):
     def _follow_parameters(self) -> None:
         """Take the arrays at the last solution, with each nonlinear parameter's slopes as its features."""
         problem, n = self._problem, self._model.n_states
-        theta, (arrays, slopes) = problem.theta, self._primitives.at(problem.theta)
+        theta = problem.theta
+        arrays, slopes = self._primitives.at(theta)
         for column, (features, terminal, moves) in enumerate(slopes, -len(slopes)):
             arrays.features[..., column], arrays.terminal[:, column] = features @ theta, terminal @ theta
             if self._endless:
@@ -78,7 +79,8 @@ class AgentEnvironment(Environment):
         if self._endless and self._quick is not self._exact:
             problem.tolerance, self._pass.rough = _NEAR * scale, True
             evaluate(problem, False)
-        problem.tolerance, self._pass.rough = _NEARER * scale if scale < 1 else _NEARER**2, False
+        problem.tolerance = _NEARER * scale if scale < 1 else _NEARER**2
+        self._pass.rough = False
         if math.isnan(evaluate(problem, False)):
             return False
         if self._endless:
@@ -105,6 +107,7 @@ class AgentEnvironment(Environment):
         return x.T
 
     def propagate(self, theta: np.ndarray, offsets: np.ndarray, direct: np.ndarray) -> Tangents:
+        """Apply dQ = p . dv + direct and dv = du + beta G dQ', by a linear solve or backward in time."""
         model, ccp, given = self._model, self.ccp[:, None, :], theta.shape[1]
         n, choices, count = model.n_states, model.n_choices, given + direct.shape[1]
         direct = direct.reshape(self.size, self.width, -1)
@@ -135,6 +138,7 @@ class AgentEnvironment(Environment):
         return Tangents(changes, emax[:-1], values)
 
     def pull_back(self, slopes: np.ndarray) -> np.ndarray:
+        """Apply the transpose of `propagate`, by a transposed solve or forward in time."""
         model, count = self._model, slopes.shape[-1]
         if self.width == model.n_choices:
             return slopes.reshape(-1, count)
@@ -174,7 +178,6 @@ def _solve_rows(system: System, sides: Matrix, transposed: bool) -> None:
 
 def _summed(places: np.ndarray, rows: np.ndarray, size: int) -> np.ndarray:
     """Return for each place the sum of the `rows` that have it."""
-    return (
-        sparse.csc_array((np.ones(len(places)), places, np.arange(len(places) + 1)), (size, len(places)))
-        @ rows
-    )
+    count = len(places)
+    summing = sparse.csc_array((np.ones(count), places, np.arange(count + 1)), (size, count))
+    return summing @ rows

@@ -1,4 +1,4 @@
-"""Inner products of a few functions (direction, point), and an orthonormal basis of their span."""
+"""Computes inner products of a few functions (direction, point), and an orthonormal basis of their span."""
 
 import numpy as np
 from scipy.linalg import lapack
@@ -23,23 +23,13 @@ def _gram(functions: Matrix, measure: Vector, found: Matrix) -> None:
             columns = j, min(j + 1, last), min(j + 2, last)
             a = b = c = d = e = f = splat(0.0)
             for n in range(0, len(measure), WIDTH):
-                p, q = (
-                    load(functions, (i, n)) * load(measure, n),
-                    load(functions, (rows[1], n)) * load(measure, n),
-                )
-                x, y, z = (
-                    load(functions, (j, n)),
-                    load(functions, (columns[1], n)),
-                    load(functions, (columns[2], n)),
-                )
-                a, b, c, d, e, f = (
-                    fma(p, x, a),
-                    fma(p, y, b),
-                    fma(p, z, c),
-                    fma(q, x, d),
-                    fma(q, y, e),
-                    fma(q, z, f),
-                )
+                p = load(functions, (i, n)) * load(measure, n)
+                q = load(functions, (rows[1], n)) * load(measure, n)
+                x = load(functions, (j, n))
+                y = load(functions, (columns[1], n))
+                z = load(functions, (columns[2], n))
+                a, b, c = fma(p, x, a), fma(p, y, b), fma(p, z, c)
+                d, e, f = fma(q, x, d), fma(q, y, e), fma(q, z, f)
             for k, entry in enumerate((total(a), total(b), total(c), total(d), total(e), total(f))):
                 found[rows[k // 3], columns[k % 3]] = found[columns[k % 3], rows[k // 3]] = entry
 
@@ -52,7 +42,7 @@ def gram(functions: np.ndarray, measure: np.ndarray) -> np.ndarray:
 
 
 def orthonormal(functions: np.ndarray, measure: np.ndarray) -> np.ndarray:
-    """Return a basis of the functions' span, without the directions that are only rounding."""
+    """Return a basis of the functions' span by pivoted Cholesky, less directions that are only rounding."""
     products = gram(functions, measure)
     sizes = np.sqrt(products.diagonal())
     inverse = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 1e-100)

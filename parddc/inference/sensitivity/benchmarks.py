@@ -1,4 +1,4 @@
-"""Benchmarks: the KL divergence of some shocks' differences from those of the nearest logit.
+"""Computes, as benchmarks, the KL divergence of some shocks' differences from the nearest logit's.
 
 The nearest may have any locations and scale, which parameters would absorb. Adding Gumbel noise can only
 shrink a divergence, so each of these is a lower bound on the distance that holds those shocks.
@@ -20,7 +20,7 @@ _LAWS = {
     "Laplace": (stats.laplace(), lambda x: -np.abs(x)),
     "Student t(3)": (stats.t(3), lambda x: -2 * np.log1p(x * x / 3)),
 }
-_POINTS = 2048
+_POINTS = 2048  # of the quasi-Monte Carlo integrals
 
 
 def _uniform(dimensions: int, count: int = _POINTS) -> np.ndarray:

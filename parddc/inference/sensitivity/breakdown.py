@@ -1,4 +1,4 @@
-"""The job that finds the distance at which a quantity's bounds first reach a threshold."""
+"""Finds the distance at which a quantity's bounds first reach a threshold."""
 
 import math
 from typing import NamedTuple
@@ -8,7 +8,11 @@ from parddc.inference.sensitivity.search import CONVERGED, UNCONVERGED
 from parddc.inference.sensitivity.searcher import Searcher
 from parddc.inference.sensitivity.widening import Widening
 
-_MOST_REFINEMENTS = 8
+_MOST_REFINEMENTS = 8  # each searches for a maximum and an end
+# Shares of the root of the distance.
+_ROOT_TOLERANCE = 0.005  # a smaller change ends the search
+_BRACKET_TOLERANCE = 0.02  # if the outer end is unbounded, the bracket must also be narrower than this
+_WIDEST_BRACKET = 0.05  # that counts as converged once the refinements are used up
 
 
 class Breakdown(NamedTuple):
@@ -45,14 +49,18 @@ class Breakdown(NamedTuple):
             (low, below), (high, above) = bracket
             share = below / (below - above) if math.isfinite(above) else 0.5
             previous, root = root, low + share * (high - low)
-            if abs(root - previous) < 0.005 * root and (math.isfinite(above) or high - low < 0.02 * high):
+            is_pinned = math.isfinite(above) or high - low < _BRACKET_TOLERANCE * high
+            if abs(root - previous) < _ROOT_TOLERANCE * root and is_pinned:
                 break
             probe = low + min(max(share, 0.02), 0.98) * (high - low)
             end = self._end_at(searcher, probe**2)
-            status, steps = UNCONVERGED if end.status == UNCONVERGED else status, steps + end.steps
-            if math.isnan(gap := self.side * (end.value - self.threshold)):
+            steps += end.steps
+            if end.status == UNCONVERGED:
+                status = UNCONVERGED
+            gap = self.side * (end.value - self.threshold)
+            if math.isnan(gap):
                 break
-            bracket[gap >= 0] = probe, gap
+            bracket[1 if gap >= 0 else 0] = probe, gap
         else:
-            status = status if bracket[1][0] - bracket[0][0] < 0.05 * root else UNCONVERGED
+            status = status if bracket[1][0] - bracket[0][0] < _WIDEST_BRACKET * root else UNCONVERGED
         return Result(root**2, status, steps)

@@ -1,4 +1,4 @@
-"""An analysis in four rounds of jobs: the maxima, the ends, their robust versions, and the breakdowns.
+"""Runs an analysis in four rounds of jobs: the maxima, the ends, their robust versions, the breakdowns.
 
 The greatest log-likelihood grows with the distance, so intervals need not be nested. What is reported at a
 distance is the union over it and the smaller ones, which always include zero.
@@ -39,7 +39,7 @@ Do = Callable[[Sequence[Job]], list[Any]]
 
 
 class Request(NamedTuple):
-    """The distances in order, and each quantity with its threshold, if it has one."""
+    """Holds the distances in order, and each quantity with its threshold, if it has one."""
 
     distances: list[float]
     thresholds: dict[str, float | None]
@@ -121,7 +121,7 @@ def end_jobs(names: Iterable[str], best: Mapping[float, Result]) -> list[End]:
 
 
 class Bound(NamedTuple):
-    """One end of the union at some distance, and the `result` at the `distance` that attains it."""
+    """Holds one end of the union at some distance, and the `result` at the `distance` that attains it."""
 
     value: float
     status: str
@@ -141,7 +141,7 @@ def _union(results: Mapping[float, Result], side: int) -> dict[float, Bound]:
 
 
 class Curve(NamedTuple):
-    """One quantity's results. `ends` are by side and distance; a `breakdown` beyond the grid is infinite."""
+    """Holds one quantity's results. `ends` are by side and distance. A `breakdown` may be infinite."""
 
     estimates: dict[float, float]
     ends: dict[int, dict[float, Bound]]
@@ -166,7 +166,7 @@ def _breakdown(name: str, curve: Curve, robust: bool) -> Breakdown | Result | No
 
 
 class Analysis(NamedTuple):
-    """All that was found: the maxima, and each quantity's plain and robust curve."""
+    """Holds all that was found: the maxima, and each quantity's plain and robust curve."""
 
     question: Question
     request: Request
@@ -210,7 +210,7 @@ def _curve(ends: Mapping[tuple[float, int], Result], threshold: float | None) ->
 
 
 def _with_breakdowns(curves: Sequence[tuple[str, Curve, bool]], do: Do) -> list[Curve]:
-    """From each quantity's name, a curve and whether that is robust, return the curve with its breakdown."""
+    """Return each curve with its breakdown, from its quantity's name, itself and whether it is robust."""
     found: list[Any] = [_breakdown(*each) for each in curves]
     open_ = {index: job for index, job in enumerate(found) if isinstance(job, Breakdown)}
     for (index, job), result in zip(open_.items(), do(list(open_.values())), strict=True):

@@ -1,4 +1,4 @@
-"""The *direct* effects of moving weight between points: on each cell's p and T, with its values held.
+"""Multiplies by the *direct* effects of moving weight between points: on p and T, with the values held.
 
 They are a matrix (cell, choice or T; point) that is never stored, and whose products are in single precision.
 A cell's probabilities sum to one, so its likeliest choice needs no row, and neither does an unavailable one.
@@ -58,11 +58,8 @@ def _apply_hessians(rows: Rows, hessians: Cube, listed: Matrix, products: Matrix
     for x in range(len(hessians)):
         for row in range(rows.starts[x], rows.starts[x + 1]):
             for other in range(rows.starts[x], rows.starts[x + 1]):
-                entry, source, target = (
-                    hessians[x, rows.choices[row], rows.choices[other]],
-                    listed[other],
-                    products[row],
-                )
+                entry = hessians[x, rows.choices[row], rows.choices[other]]
+                source, target = listed[other], products[row]
                 for j in range(len(target)):
                     target[j] += entry * source[j]
 
@@ -74,8 +71,10 @@ class Effects:
     """
 
     def __init__(self, points: AnyPoints, powers: np.ndarray) -> None:
-        self._points, self._powers, (size, self._choices) = points, powers, points.terms.shape
-        self.width, self._best = self._choices + (not points.cells.skips_emax), indices(np.zeros(size))
+        self._points, self._powers = points, powers
+        size, self._choices = points.terms.shape
+        self.width = self._choices if points.cells.skips_emax else self._choices + 1
+        self._best = indices(np.zeros(size))
         self._tile = singles(BATCH * self.width + ROWS, points.weights.shape[1])
         self._changes = np.empty((0, 0)), singles(0, 0)
         self._rows, self._curved_rows = (
@@ -145,7 +144,8 @@ class Effects:
         of the values; along one and the weights' `changes`; and, up to a constant, along one of the first
         directions and each point's weight.
         """
-        (size, choices, count), points, rows = values.shape, self._points, self._curved_rows
+        size, choices, count = values.shape
+        points, rows = self._points, self._curved_rows
         c, hessians = np.zeros((size, choices + 1)), np.empty((size, choices, choices))
         c[:, : self.width] = coefficients.reshape(size, -1)
         c[:, :choices] /= points.scale

@@ -1,4 +1,4 @@
-"""What the search for bounds needs of a solved model, whether it has one agent or is a game.
+"""Defines what the search for bounds needs of a solved model, whether it has one agent or is a game.
 
 An *environment* solves the equations v = Phi(v) of one model's choice values, under shocks that live on the
 points of a `Support`, and differentiates the solution in many directions at once. `Effects` has the direct
@@ -23,7 +23,7 @@ from parddc.shocks.cells import Cells
 
 
 class Tangents(NamedTuple):
-    """The derivatives of a solution by cell, with one direction in each place of the last axis."""
+    """Holds the derivatives of a solution by cell, with one direction in each place of the last axis."""
 
     ccp: np.ndarray
     emax: np.ndarray
@@ -31,7 +31,7 @@ class Tangents(NamedTuple):
 
 
 class _Pass(Struct):
-    """The Emax pass in single precision if it is `rough`, and otherwise in double."""
+    """Chooses the Emax pass: in single precision if it is `rough`, and otherwise in double."""
 
     rough: bool
     quick: Callable[[int, int], None]
@@ -40,6 +40,7 @@ class _Pass(Struct):
 
 @kernel
 def _emax_pass(which: _Pass, start: int, stop: int) -> None:
+    """Run the chosen Emax pass over the cells from `start` to `stop`."""
     if which.rough:
         which.quick(start, stop)
     else:

@@ -1,4 +1,4 @@
-"""Which `Environment` solves a model. This is all that the search for bounds asks about its kind."""
+"""Chooses the `Environment` that solves a model. The search for bounds asks nothing else about its kind."""
 
 from collections.abc import Sequence
 

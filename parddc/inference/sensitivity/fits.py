@@ -1,4 +1,4 @@
-"""The log-likelihood of the data, and its derivatives, from the probabilities of the visited cells.
+"""Computes the log-likelihood of the data, and its derivatives, from the visited cells' probabilities.
 
 Its gradient is `residuals @ scores`. The first rows are the choices': counts less their expectations, times
 the derivatives of the log probabilities. With hidden types the counts are those under each unit's posterior
@@ -20,7 +20,7 @@ _STEP = 1e-6  # of the differences of a measurement's gradient, in the errors th
 
 
 class Derivatives(NamedTuple):
-    """The scores (residual, direction), and the log-likelihood's Hessian as `convexity` - `information`.
+    """Holds the scores (residual, direction), and the Hessian as `convexity` - `information`.
 
     Both parts are positive semidefinite.
     """
@@ -37,8 +37,8 @@ def _by_sign(scores: np.ndarray, information: np.ndarray) -> Derivatives:
     return Derivatives(scores, positive, negative)
 
 
-class _TermFit:
-    """The derivatives of a measurement's term, along `axes` (parameter, direction).
+class _TermDerivatives:
+    """Differentiates a measurement's term along `axes` (parameter, direction).
 
     Each value counts with its weight, which is divided among the types by their posterior.
     """
@@ -75,7 +75,7 @@ class _TermFit:
 
 
 class CountFit:
-    """The fit of data without hidden types, for an environment with these `places` and `size`.
+    """Evaluates the fit of data without hidden types, for an environment with these `places` and `size`.
 
     `visited` are the cells with data. `evaluate` leaves the number of observations in each in `visits`.
     """
@@ -86,7 +86,7 @@ class CountFit:
         self.visited = np.flatnonzero(counts.any(axis=1))
         self._counts = counts[self.visited]
         self.visits = self._counts.sum(axis=1, keepdims=True)
-        self._terms = [_TermFit(term, question.axes) for term in question.observations.terms]
+        self._terms = [_TermDerivatives(term, question.axes) for term in question.observations.terms]
 
     def evaluate(self, ccp: np.ndarray, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log-likelihood and the residuals, from the probabilities (visited cell, choice)."""
@@ -116,13 +116,14 @@ class CountFit:
 
 
 class HistoryFit(CountFit):
-    """The fit of histories whose types are hidden."""
+    """Evaluates the fit of histories whose types are hidden."""
 
     def __init__(self, question: Question, places: np.ndarray, size: int) -> None:
         super().__init__(question, places, size)
         assert question.observations.typed
         self._seen = seen = question.observations.typed
-        (state, choice), model = np.divmod(seen.cells, question.model.n_choices), question.model
+        model = question.model
+        state, choice = np.divmod(seen.cells, model.n_choices)
         # A closed choice may have no cell. Any will do, since its type has no posterior weight.
         cells = np.searchsorted(self.visited, places.ravel()[state]) * model.n_choices + choice
         self._cells = np.where(model.available.ravel()[seen.cells], cells, 0)
@@ -131,6 +132,7 @@ class HistoryFit(CountFit):
         self._d_odds = np.pad(odds, [(0, 0), (1, 0), (0, 0)])  # (group, type, parameter's axis)
 
     def evaluate(self, ccp: np.ndarray, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the log-likelihood, mixed over the types, and the residuals under each unit's posterior."""
         seen = self._seen
         joint = seen.joint_of(ccp.ravel()[self._cells], theta)
         logliks = logsumexp(joint, axis=1)
@@ -147,6 +149,7 @@ class HistoryFit(CountFit):
         return loglik, np.concatenate(residuals)
 
     def differentiate(self, ccp: np.ndarray, scores: np.ndarray) -> Derivatives:
+        """Return the derivatives. The information is that of known types, less the score's variance."""
         seen, size = self._seen, scores.shape[1]
         shares = self._d_odds - self._shares[:, None] @ self._d_odds
         shares = np.pad(shares, [(0, 0), (0, 0), (0, size - shares.shape[-1])])

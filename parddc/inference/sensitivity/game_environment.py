@@ -1,4 +1,4 @@
-"""A game's equilibrium on the points of a `Support`, and its derivatives.
+"""Solves and differentiates a game's equilibrium on the points of a `Support`.
 
 The baseline is the anchored equilibrium, as in the likelihood. A counterfactual's is followed from there.
 Let U be the mean features, W the effects of rivals' probabilities, F the discounted mean transitions and
@@ -38,7 +38,7 @@ _MOST_FINE_PASSES = 12  # Newton's method takes three from so near
 
 
 class _Hessians(Struct):
-    """The derivatives dP/dv, as the points give them and as the game's Newton steps take them."""
+    """Holds the derivatives dP/dv, as the points give them and as the game's Newton steps take them."""
 
     points: Points
     by_cell: Cube  # (cell, choice, choice)
@@ -46,7 +46,7 @@ class _Hessians(Struct):
 
 
 class _SingleHessians(Struct):
-    """The same from points in single precision, which is enough for a Newton step."""
+    """Holds `_Hessians` for points in single precision, which is enough for a Newton step."""
 
     points: SinglePoints
     by_cell: Cube
@@ -55,6 +55,7 @@ class _SingleHessians(Struct):
 
 @kernel
 def _set_hessians(own: _Hessians | _SingleHessians) -> None:
+    """Compute dP/dv in each cell, and copy its part for the choices from 1 on into the game's layout."""
     by_cell, hessians = own.by_cell, own.for_game
     fixed_points.differentiate(own.points, by_cell)
     for row in range(len(hessians)):
@@ -64,7 +65,7 @@ def _set_hessians(own: _Hessians | _SingleHessians) -> None:
 
 
 class _Linearised:
-    """The linear equations of the module's docstring at one equilibrium.
+    """Solves the linear equations of the module's docstring at one equilibrium.
 
     Its arrays have the states first, and then a player's choices side by side: (state, player and choice).
     """
@@ -110,7 +111,7 @@ class _Linearised:
 
 
 class _GameEnvironment(Environment):
-    """An equilibrium of `game`, which a subclass finds with a `solver` of the games' package."""
+    """Differentiates an equilibrium of `game`, which a subclass finds with one of the games' solvers."""
 
     def __init__(self, game: Game, solver: EquilibriumSolver | Path, support: Support) -> None:
         super().__init__(solver.cells, support)
@@ -118,7 +119,8 @@ class _GameEnvironment(Environment):
         kind = _SingleHessians if isinstance(self._quick, SinglePoints) else _Hessians
         hessians = kind(points=self._quick, by_cell=self._hessians, for_game=solver.equations.hessians)
         solver.equations.set_hessians = partial(_set_hessians, hessians)
-        self._jacobian, (players, states, _) = Jacobian(game), game.shape
+        self._jacobian = Jacobian(game)
+        players, states, _ = game.shape
         self.places = np.arange(self.size).reshape(players, -1)[:, :states]
 
     @abstractmethod
@@ -162,7 +164,7 @@ class _GameEnvironment(Environment):
 
 
 class AnchoredEquilibrium(_GameEnvironment):
-    """The equilibrium that the likelihood takes the markets to play."""
+    """Finds the equilibrium that the likelihood takes the markets to play."""
 
     def __init__(self, game: Game, support: Support) -> None:
         self.solver = EquilibriumSolver(game, LOGIT, 0)
@@ -172,7 +174,10 @@ class AnchoredEquilibrium(_GameEnvironment):
         self.solver.problem.relative[:] = 0
 
     def _find_equilibrium(self) -> bool:
-        """Only the players' own problems start from the last solve, and those have one solution each."""
+        """Solve roughly from the anchor, and finish with Newton's method in double precision.
+
+        Only the players' own problems start from the last solve, and those have one solution each.
+        """
         problem, equations = self.solver.problem, self.solver.equations
         problem.theta[:], problem.tolerance, self._pass.rough = self.theta, _ROUGH, True
         is_near = problem.solve(False)
@@ -184,7 +189,7 @@ class AnchoredEquilibrium(_GameEnvironment):
 
 
 class FollowedEquilibrium(_GameEnvironment):
-    """A counterfactual's equilibrium, followed from the `baseline`, which must have been solved just before.
+    """Follows a counterfactual's equilibrium from the `baseline`, which must just have been solved.
 
     Where the path stalls there is no solution, so a search treats the point as one that it cannot reach.
     """

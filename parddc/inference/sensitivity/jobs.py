@@ -1,4 +1,4 @@
-"""The independent pieces of an analysis. A job's result depends on the question and the job alone."""
+"""Defines the independent jobs of an analysis. A result depends on the question and the job alone."""
 
 import math
 from itertools import product
@@ -18,7 +18,7 @@ _NEAR_ZERO = 1e-4  # so near, one that cannot change its sign has vanished
 
 
 class Result(NamedTuple):
-    """Where a job ended. For a breakdown, `value` is the distance."""
+    """Says where a job ended. For a breakdown, `value` is the distance."""
 
     value: float
     status: str
@@ -32,7 +32,7 @@ class Result(NamedTuple):
 
 
 class Maximum(NamedTuple):
-    """The job that finds the greatest log-likelihood within a distance, from the logit fit or a `start`.
+    """Finds the greatest log-likelihood within a distance, from the logit fit or a `start`.
 
     It also climbs from the logit's other maxima, if hidden types give it any.
     """
@@ -42,7 +42,7 @@ class Maximum(NamedTuple):
 
     @property
     def name(self) -> str:
-        return f"maximum {self.distance!r}" + " again" * bool(self.start)
+        return f"maximum {self.distance!r}" + (" again" if self.start else "")
 
     def __call__(self, searcher: Searcher) -> Result:
         logit, goal = searcher.logit(self.distance), Goal(self.distance)
@@ -64,7 +64,7 @@ class Maximum(NamedTuple):
 
 
 class End(NamedTuple):
-    """The job that finds a quantity's least (`side` -1) or greatest value, from its distance's `maximum`.
+    """Finds a quantity's least (`side` -1) or greatest value, from its distance's `maximum`.
 
     The parameters that fit may lie in several pieces, so it starts from that maximum's `others` too.
     """
@@ -140,9 +140,8 @@ class End(NamedTuple):
         if best.status == UNBOUNDED:
             return Result(side * math.inf, UNBOUNDED, best.steps, first.value)
         trial = best.trial or first
-        if abs(trial.value - first.value) <= 1e-8 * first.size and self._moves_elsewhere(
-            searcher, first, goal
-        ):
+        has_not_moved = abs(trial.value - first.value) <= 1e-8 * first.size
+        if has_not_moved and self._moves_elsewhere(searcher, first, goal):
             verdict = UNCONVERGED
         status = best.status if self.maximum.status == CONVERGED and not verdict else UNCONVERGED
         return Result(

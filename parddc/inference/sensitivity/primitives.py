@@ -1,4 +1,4 @@
-"""A model's features and discounted transitions by cell, which nonlinear parameters may change."""
+"""Gives a model's features and discounted transitions by cell, which nonlinear parameters may change."""
 
 from typing import NamedTuple, cast
 
@@ -16,8 +16,8 @@ from parddc.model.model import Model
 _STEP = 1e-6  # of a parameter's range, or of its size if it has no bounds
 
 
-class Arrays(NamedTuple):
-    """What the values are linear in: the features, the terminal features and the discounted transitions."""
+class CellArrays(NamedTuple):
+    """Holds what the values are linear in: features, terminal features and discounted transitions."""
 
     features: np.ndarray  # (cell, choice, parameter)
     terminal: np.ndarray  # (state, parameter)
@@ -35,7 +35,7 @@ def _distinct_rows(model: Model) -> sparse.csr_array:
 
 
 class Primitives:
-    """Gives a model's `Arrays` by cell, and their slopes in its nonlinear parameters.
+    """Gives a model's `CellArrays` by cell, and their slopes in its nonlinear parameters.
 
     Of `size` cells, those listed in `cells` stand for the flat (period, state) in `first`. If an infinite
     horizon has covariates that are drawn afresh, its transitions are the arrays' `moves` times `redraw`.
@@ -56,15 +56,13 @@ class Primitives:
             moves, self.redraw = stacked.left, stacked.right
         else:
             moves = sparse.vstack(model.transitions, format="csr")
-        self.usual = Arrays(by_cell(model.features), model.terminal_features, model.discount * moves)
+        self.usual = CellArrays(by_cell(model.features), model.terminal_features, model.discount * moves)
         if not (nonlinear := model.nonlinear):
             return
         features, terminal = model.feature_nodes()
-        self._program, self._nodes, self._moves = (
-            new_program(nonlinear.tape),
-            (by_cell(features), terminal),
-            moves,
-        )
+        self._program = new_program(nonlinear.tape)
+        self._nodes = by_cell(features), terminal
+        self._moves = moves
         self._places = self._chances = np.empty(0, int)
         if (own := nonlinear.moves).node.size and finite:
             self._places, index = cast(SharedRows, rows_of(model)).unknown_entries()
@@ -75,7 +73,7 @@ class Primitives:
             self._places = np.searchsorted(keys, (own.choice * n + own.source) * n + own.target)
             self._chances = own.node
 
-    def _at(self, point: np.ndarray) -> Arrays:
+    def _at(self, point: np.ndarray) -> CellArrays:
         """Return the arrays at these values of the nonlinear parameters."""
         assert self._model.nonlinear
         values, moves, node = self._program.values, self._moves.copy(), self._model.nonlinear.discount
@@ -83,12 +81,12 @@ class Primitives:
         run(self._program)
         moves.data[self._places] = values[self._chances]
         moves.data *= values[node] if node >= 0 else self._model.discount
-        tables = (
-            np.where(x, values[x - 1], usual) for x, usual in zip(self._nodes, self.usual, strict=False)
-        )
-        return Arrays(next(tables), next(tables), moves)
+        feature_nodes, terminal_nodes = self._nodes  # 1 + the node of an expression, or 0 for a number
+        features = np.where(feature_nodes, values[feature_nodes - 1], self.usual.features)
+        terminal = np.where(terminal_nodes, values[terminal_nodes - 1], self.usual.terminal)
+        return CellArrays(features, terminal, moves)
 
-    def at(self, theta: np.ndarray) -> tuple[Arrays, list[Arrays]]:
+    def at(self, theta: np.ndarray) -> tuple[CellArrays, list[CellArrays]]:
         """Return the arrays at `theta`, and their slopes in each nonlinear parameter."""
         nonlinear, slopes = self._model.nonlinear, []
         assert nonlinear
@@ -97,5 +95,5 @@ class Primitives:
         steps = _STEP * np.where(is_bounded, ranges, np.maximum(ranges, np.abs(point)))
         for step in np.diag(steps):
             sides = zip(self._at(point + step), self._at(point - step), strict=True)
-            slopes.append(Arrays(*((up - down) / (2 * step.sum()) for up, down in sides)))
+            slopes.append(CellArrays(*((up - down) / (2 * step.sum()) for up, down in sides)))
         return self._at(point), slopes

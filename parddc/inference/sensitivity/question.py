@@ -1,4 +1,4 @@
-"""What all searches of one analysis share, and the normalisation in which they work.
+"""Sets up what all searches of one analysis share, and the normalisation in which they work.
 
 A point is (t, u). The free reported parameters are `theta + axes @ t`, where a unit of t moves the logit's
 log odds by about one, and the weights are exp(u) times the logit's. The shocks are solved as they stand, less
@@ -21,9 +21,10 @@ from parddc.inference.defaults.hidden import type_order
 from parddc.inference.defaults.restrictions import Restrictions
 from parddc.inference.defaults.standard import standardise_defaults
 from parddc.inference.logit.estimates import estimates_of
-from parddc.inference.logit.fit import LogitFit, LogitProblem
 from parddc.inference.logit.hidden import preferring
 from parddc.inference.logit.influence import LogitInfluence
+from parddc.inference.logit.problem import LogitProblem
+from parddc.inference.logit.result import LogitFit
 from parddc.inference.logit.robust import robust_ends
 from parddc.inference.logit.signed import within_signs
 from parddc.inference.robust.first_stages import DIRECTIONS
@@ -44,7 +45,7 @@ _SMOOTHNESS = (0.02, 0.99)  # the least and the most that may be asked for
 _CLEARANCE = 1e-6  # log odds from zero for a parameter with a sign, which rounding then cannot flip
 _MOST_ORDER_WALLS = 15  # each is a constraint of every step, so only the nearest are kept
 _MARGIN = 1e-5  # of a nonlinear parameter's range
-_POINTS = [2**k for k in range(7, 17)]
+_POINTS = [2**k for k in range(7, 17)]  # the sizes that a support may have; Sobol points need powers of two
 
 
 class TiltedPoint(NamedTuple):
@@ -55,7 +56,7 @@ class TiltedPoint(NamedTuple):
 
 
 class Frames(NamedTuple):
-    """The reported parameters of some points, and what turns their raw shocks into reported ones."""
+    """Holds the reported parameters of some points, and what turns their raw shocks into reported ones."""
 
     theta: np.ndarray  # reported
     scale: np.ndarray
@@ -68,12 +69,12 @@ class ManyLogits(LogitMixture):
     """A `LogitMixture` with more components than a user may state."""
 
     def _check(self) -> None:
-        """They are made here, and need no checking."""
+        """Skip the check of a user's mixture, since these are made here."""
 
 
 @dataclass(frozen=True, eq=False)
 class Question:
-    """The model, the data and the settings of one analysis, with the logit fit that it starts from."""
+    """Holds the model, the data and the settings of one analysis, with the logit fit that it starts from."""
 
     model: Model
     observations: Observations
@@ -103,9 +104,10 @@ class Question:
 
     @cached_property
     def walls(self) -> np.ndarray:
-        """A row (c, g) for each sign or bound of a free parameter, which holds where c + g t >= 0.
+        """The linear constraints on t, as rows (c, g) that hold where c + g t >= 0.
 
-        Those nearest of the order follow, so that hidden types keep their labels.
+        There is one for each sign or bound of a free parameter. The nearest of those that order the hidden
+        types follow, so that the types keep their labels.
         """
         theta = self.standardisation.standard(self.theta)
         axes = self.standardisation.standard_steps(self.theta, self.axes.T).T
@@ -153,7 +155,8 @@ class Question:
 
     def frames(self, z: np.ndarray) -> Frames:
         """Return the frames of rows z: t, the points' mean for each choice, and the centred Emax."""
-        free, (known, shifts, offsets, left) = self.axes.shape[1], self._maps
+        free = self.axes.shape[1]
+        known, shifts, offsets, left = self._maps
         means, scale = z[:, free:-1], np.log(self.model.n_choices) / z[:, -1:]
         moved = self.standardisation.along(self.theta, z[:, :free] @ self.axes.T)
         theta = np.where(known, scale * (self.theta + means @ shifts), moved)
@@ -225,7 +228,9 @@ def pose(
         raise InputError(
             f"points must be a power of two from {_POINTS[0]} to {_POINTS[-1]:,}, but it is {points!r}."
         )
-    starts = (3 if model.n_choices == 2 else 1) if starts is None else whole_number(starts, "starts", 1, 1000)
+    if starts is None:
+        starts = 3 if model.n_choices == 2 else 1
+    starts = whole_number(starts, "starts", 1, 1000)
     problem = LogitProblem(model, data.observed, preferring(signs))
     fit = problem.fit()
     if problem.hessian is None:
@@ -250,7 +255,11 @@ def pose(
     if typed := problem.observations.typed:
         order = type_order(Restrictions(standardisation.model, tables), typed, standard)[0]
     return Question(
-        *(model, problem.observations, estimands, signs, Normalisation(model, FAMILY)),
+        model=model,
+        observations=problem.observations,
+        estimands=estimands,
+        signs=signs,
+        normalisation=Normalisation(model, FAMILY),
         theta=np.where((sign != 0) & (sign * theta < least), sign * least, theta),
         axes=axes,
         support=support(model.n_choices, float(smoothness), points and int(points)),

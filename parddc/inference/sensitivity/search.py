@@ -1,4 +1,4 @@
-"""A local search for the greatest log-likelihood within a distance, or for one end of a quantity.
+"""Searches locally for the greatest log-likelihood within a distance, or for one end of a quantity.
 
 Each step maximises a quadratic model under quadratic models of the constraints, within a trust region. A
 large sample confines the search to a thin curved sheet, so a step is corrected from where it landed, with the
@@ -15,7 +15,7 @@ import numpy as np
 
 from parddc.inference.sensitivity.question import TiltedPoint
 from parddc.inference.sensitivity.subproblem import best_step
-from parddc.inference.sensitivity.surface import Local, TiltedSurface, Trial
+from parddc.inference.sensitivity.surface import LocalModel, TiltedSurface, Trial
 
 CONVERGED, UNCONVERGED, UNBOUNDED = "converged", "unconverged", "unbounded"
 _MEMORY = 4  # last steps that stay in the basis
@@ -28,8 +28,16 @@ _WALL = 1e-5  # log odds by which a sign or a bound may fail
 _SLACK = 2e-3  # by which a constraint may fail, as a share of the log-likelihood's drop or of the distance
 
 
+# The ratio of a step's gain to the predicted one decides what becomes of the step and of the trust region.
+_ACCEPTED_RATIO = 0.02  # above it the step is taken
+_POOR_RATIO = 0.25  # below it the region shrinks
+_GOOD_RATIO = 0.6  # above it the region grows
+_UNCORRECTED_RATIO = 0.75  # a step that reaches it needs no second-order correction
+_LEAST_RADIUS = 1e-7
+
+
 class Goal(NamedTuple):
-    """What one search seeks: the greatest log-likelihood if `side` is 0, and otherwise an end.
+    """Says what one search seeks: the greatest log-likelihood if `side` is 0, and otherwise an end.
 
     At an end the log-likelihood is at least `floor`. The search stops early once its objective is `enough`.
     """
@@ -45,7 +53,7 @@ class Goal(NamedTuple):
 
 
 class Found(NamedTuple):
-    """Where a search ended."""
+    """Says where a search ended."""
 
     trial: Trial | None  # the best that meets the constraints
     status: str
@@ -54,8 +62,8 @@ class Found(NamedTuple):
     multiplier: float = math.nan  # of an end: what one log point buys of the quantity there
 
 
-class _Step(NamedTuple):
-    """A step `d`, its Lagrange multipliers, and the predicted objective and constraints after it."""
+class _ProposedStep(NamedTuple):
+    """Holds a step `d`, its Lagrange multipliers, and the predicted objective and constraints after it."""
 
     d: np.ndarray
     multipliers: np.ndarray
@@ -68,7 +76,7 @@ def _mixed(mix: np.ndarray, matrices: np.ndarray) -> np.ndarray:
 
 
 class _TrustRegion:
-    """The state of one search, and its quadratic models.
+    """Holds the state of one search, and proposes and tries steps under its quadratic models.
 
     The rows of its arrays are the objective, the surface's constraints, the trust region and the walls.
     """
@@ -77,12 +85,12 @@ class _TrustRegion:
         question = surface.question
         self.surface, self.goal, self.free = surface, goal, question.axes.shape[1]
         # From (value, log-likelihood, distance) to the objective and to constraints in units of their range
-        rows = (
-            [[goal.side, 0, 0, 0], [0, 1 / question.drop, 0, -goal.floor / question.drop]]
-            if goal.side
-            else [[0, 1, 0, 0]]
-        )
-        mix = np.array(rows + ([[0, 0, -1 / goal.distance, 1]] if goal.distance else []), dtype=float)
+        rows: list[list[float]] = [[0, 1, 0, 0]]
+        if goal.side:
+            rows = [[goal.side, 0, 0, 0], [0, 1 / question.drop, 0, -goal.floor / question.drop]]
+        if goal.distance:
+            rows.append([0, 0, -1 / goal.distance, 1])
+        mix = np.array(rows, dtype=float)
         self.mix, self.constants, self.count = mix[:, :3], mix[:, 3], len(mix)
         self.walls = question.walls
         self.radius = 1.0
@@ -103,10 +111,11 @@ class _TrustRegion:
         c = levels[1 : self.count]
         return float(levels[0] + multipliers[1 : self.count] @ (c - c * c / (np.abs(c) + 0.1)))
 
-    def set_models(self, here: Trial, local: Local) -> None:
+    def set_models(self, here: Trial, local: LocalModel) -> None:
         """Take the quadratic models of the objective and the constraints around `here`."""
         size = len(local.fisher)
-        ridge = np.diag(np.where(np.arange(size) < self.free * self.goal.holds_parameters, 1e9, 1e-7))
+        held = self.free if self.goal.holds_parameters else 0
+        ridge = np.diag(np.where(np.arange(size) < held, 1e9, 1e-7))  # a huge curvature holds a coordinate
         self.curvatures = np.empty((self.count + 1, size, size))
         self.curvatures[:-1] = _mixed(self.mix[:, 1:], np.array([local.fisher + ridge, -local.covariance]))
         self.hessian_terms = _mixed(self.mix, local.hessian_terms)
@@ -116,7 +125,7 @@ class _TrustRegion:
         clearances = self.walls[:, 0] + self.walls[:, 1:] @ here.point.t
         self.constant_terms = np.concatenate([self.levels(here), [1], clearances])
 
-    def propose(self) -> tuple[_Step, np.ndarray, np.ndarray] | None:
+    def propose(self) -> tuple[_ProposedStep, np.ndarray, np.ndarray] | None:
         """Return a step, the curvatures behind it, and how far it relaxes the constraints.
 
         Where there is no step, Hessian terms are dropped first, and then unmet constraints are relaxed.
@@ -130,13 +139,26 @@ class _TrustRegion:
             guess = self.multipliers if share else None
             if found := best_step(self.constant_terms + relaxation * unmet, self.slopes, curvatures, guess):
                 return (
-                    _Step(found[0], found[1], found[2] - relaxation * unmet),
+                    _ProposedStep(found[0], found[1], found[2] - relaxation * unmet),
                     curvatures,
                     relaxation * unmet,
                 )
         return None
 
-    def move(self, here: Trial, local: Local, d: np.ndarray) -> Trial | None:
+    def resize(self, ratio: float, length: float) -> None:
+        """Shrink or widen the region, after a step of this `length` gained a `ratio` of its prediction."""
+        if ratio < _POOR_RATIO:
+            self.radius = min(self.radius, length) * (0.6 if ratio > _ACCEPTED_RATIO else 0.3)
+        elif ratio > _GOOD_RATIO:
+            self.radius = max(self.radius, 2 * length)
+
+    def is_feasible(self, trial: Trial) -> bool:
+        """Return whether a trial meets the constraints and the walls, which an extrapolated start may not."""
+        slack = _SLACK * (1 if self.goal.distance else 1e-3)
+        clearances = self.walls[:, 0] + self.walls[:, 1:] @ trial.point.t
+        return bool((self.levels(trial)[1:] > -slack).all() and (clearances > -_WALL).all())
+
+    def move(self, here: Trial, local: LocalModel, d: np.ndarray) -> Trial | None:
         """Evaluate the point to which the step `d` leads."""
         change = d[self.free :] @ local.basis
         # No model foresees what a weight that grew by many factors of e would do.
@@ -146,8 +168,8 @@ class _TrustRegion:
     def attempt(
         self,
         here: Trial,
-        local: Local,
-        step: _Step,
+        local: LocalModel,
+        step: _ProposedStep,
         curvatures: np.ndarray,
         relaxation: np.ndarray,
         wanted: float,
@@ -190,6 +212,15 @@ def _runs_away(here: Trial, gains: list[float], origin: float) -> bool:
     return np.abs(here.point.t).max(initial=0) > _FAR or gains[-1] > 1e6 * (abs(gains[0]) + abs(origin))
 
 
+def _tolerance(goal: Goal, here: Trial, reach: float) -> float:
+    """Return the gain below which a search has converged, when its objective has moved by `reach`."""
+    precision = 2e-4 if goal.distance else 1e-6
+    if not goal.side:
+        return 5 * precision * (21 if goal.holds_parameters else 1)
+    # A search that began beside a pole has come a long way, which says nothing.
+    return precision * (min(reach, here.size) if goal.divides else reach) + 1e-9 * here.size
+
+
 def _climb(state: _TrustRegion, here: Trial | None, tick: Callable[[], None]) -> Found:
     """Take trust-region steps from `here` until they gain nothing, run away or are used up."""
     if here is None:
@@ -197,7 +228,7 @@ def _climb(state: _TrustRegion, here: Trial | None, tick: Callable[[], None]) ->
     surface, goal, free = state.surface, state.goal, state.free
     origin = state.levels(here)[0] if goal.origin is None else goal.side * goal.origin
     best, gains = None, []
-    precision = 2e-4 if goal.distance else 1e-6
+
     recent: deque[np.ndarray] = deque(maxlen=_MEMORY)
     stalls: deque[int] = deque(maxlen=_PATIENCE)  # the surface's count before each of the last steps
     confirming = False
@@ -205,9 +236,7 @@ def _climb(state: _TrustRegion, here: Trial | None, tick: Callable[[], None]) ->
         tick()
         stalls.append(surface.stalls)
         levels = state.levels(here)
-        feasible = (levels[1:] > -_SLACK * (1 if goal.distance else 1e-3)).all()
-        # An extrapolated start may lie beyond a wall.
-        feasible &= (state.walls[:, 0] + state.walls[:, 1:] @ here.point.t > -_WALL).all()
+        feasible = state.is_feasible(here)
         if feasible and (best is None or levels[0] > state.levels(best)[0]):
             best = here
         if feasible and levels[0] >= goal.enough:
@@ -216,35 +245,29 @@ def _climb(state: _TrustRegion, here: Trial | None, tick: Callable[[], None]) ->
         lagrangian = (
             state.mix[0] if state.multipliers is None else state.multipliers[: state.count] @ state.mix
         )
-        if (
-            local := surface.linearise(here, recent, lagrangian[:2], resketch, steps >= _ROUGH_STEPS)
-        ) is None:
+        local = surface.linearise(here, recent, lagrangian[:2], resketch, steps >= _ROUGH_STEPS)
+        if local is None:
             break
         state.set_models(here, local)
         reach = abs(levels[0] - origin)
-        tolerance = 5 * precision * (1 + 20 * goal.holds_parameters)
-        if goal.side:  # a search that began beside a pole has come a long way, which says nothing
-            tolerance = precision * (min(reach, here.size) if goal.divides else reach) + 1e-9 * here.size
-        while state.radius > 1e-7 and (proposal := state.propose()):
+        tolerance = _tolerance(goal, here, reach)
+        while state.radius > _LEAST_RADIUS and (proposal := state.propose()):
             step = proposal[0]
             merit = state.merit(levels, step.multipliers)
             predicted_gain = state.merit(step.levels, step.multipliers) - merit
             # This is what a wider region would add.
             beyond = step.multipliers[state.count] * max(1 / state.radius, 1)
-            if feasible and (
-                predicted_gain + beyond <= tolerance or (goal.side and not local.slopes[0].any())
-            ):
+            is_flat = goal.side and not local.slopes[0].any()
+            if feasible and (predicted_gain + beyond <= tolerance or is_flat):
                 if resketch or not goal.distance:
                     return Found(here, CONVERGED, steps, multiplier=state.end_multiplier(step.multipliers))
                 confirming = True
                 break
-            reached, trial, d = state.attempt(here, local, *proposal, merit + 0.75 * predicted_gain)
-            ratio, length = (reached - merit) / max(predicted_gain, 1e-300), float(np.linalg.norm(step.d))
-            if ratio < 0.25:
-                state.radius = min(state.radius, length) * (0.6 if ratio > 0.02 else 0.3)
-            elif ratio > 0.6:
-                state.radius = max(state.radius, 2 * length)
-            if ratio > 0.02 and trial:
+            wanted = merit + _UNCORRECTED_RATIO * predicted_gain
+            reached, trial, d = state.attempt(here, local, *proposal, wanted)
+            ratio = (reached - merit) / max(predicted_gain, 1e-300)
+            state.resize(ratio, float(np.linalg.norm(step.d)))
+            if ratio > _ACCEPTED_RATIO and trial:
                 recent.append(d[free:] @ local.basis)
                 here, confirming, state.multipliers = trial, False, step.multipliers
                 gains.append(state.levels(here)[0] - levels[0])

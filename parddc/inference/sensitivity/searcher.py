@@ -1,4 +1,4 @@
-"""Searches from several starts.
+"""Runs local searches from several starts.
 
 Where the shocks can be spiky, the likelihood has long ridges with ripples, along which a local search crawls
 or stops. So further searches start from parameters that extrapolate the progress so far, by steps that grow
@@ -27,9 +27,11 @@ _AFTER_BLUR = 60  # steps of the search that follows each blur
 _GAIN = 2e-3  # that counts: of the log-likelihood, or as a share of an end's way from the estimate
 
 
-def _height(trial: Trial | None, goal: Goal) -> float:
+def _objective(trial: Trial | None, goal: Goal) -> float:
     """Return the objective at a trial."""
-    return -math.inf if trial is None else goal.side * trial.value if goal.side else trial.loglik
+    if trial is None:
+        return -math.inf
+    return goal.side * trial.value if goal.side else trial.loglik
 
 
 class Searcher:
@@ -113,7 +115,7 @@ class Searcher:
                 found = self._from(name, start.t, goal, start.u)
             if found.status == UNBOUNDED:
                 return found
-            gain = _height(found.trial, goal) - _height(best.trial, goal)
+            gain = _objective(found.trial, goal) - _objective(best.trial, goal)
             least = _GAIN * (abs(best.trial.value - origin) + 1e-6 * best.trial.size if goal.side else 1)
             if gain > least:
                 best = found
@@ -130,30 +132,33 @@ class Searcher:
 
     def _extrapolate(self, name: str | None, start: TiltedPoint, goal: Goal, best: Found) -> Found:
         """Restart from the logit's parameters, from extrapolated ones, and from wider shocks."""
-        height, starts = partial(_height, goal=goal), self.question.starts
+        objective, starts = partial(_objective, goal=goal), self.question.starts
         origin = goal.side * (goal.origin or 0)
         if goal.side and best.status != UNBOUNDED:  # an end may lie on the logit's side of the maximum
             found = self._from(name, 0 * start.t, goal)
-            best = found if found.status == UNBOUNDED or height(found.trial) > height(best.trial) else best
+            best = (
+                found if found.status == UNBOUNDED or objective(found.trial) > objective(best.trial) else best
+            )
         assert best.trial
         failures, stride = 0, best.trial.point.t - start.t
         for _ in range(_MOST_EXTRAPOLATIONS * starts):
             if failures == starts - 1 or best.status == UNBOUNDED or not best.trial:
                 break
             found = self._from(name, best.trial.point.t + stride, goal)
-            gain = height(found.trial) - height(best.trial)
-            if found.trial and gain > (0.01 * (height(best.trial) - origin) if goal.side else 0.01):
+            gain = objective(found.trial) - objective(best.trial)
+            if found.trial and gain > (0.01 * (objective(best.trial) - origin) if goal.side else 0.01):
                 stride = 1.5 * (found.trial.point.t - best.trial.point.t)
             else:
-                failures, stride = failures + 1, stride * (0.4 if failures % 2 == 0 else -1)
+                stride = stride * (0.4 if failures % 2 == 0 else -1)  # shorten it, then turn it round
+                failures += 1
             best = found if gain > 0 or found.status == UNBOUNDED else best
-        for _ in range(_MOST_STRETCHES * (self.question.model.n_choices == 2)):
+        for _ in range(_MOST_STRETCHES if self.question.model.n_choices == 2 else 0):
             if best.status == UNBOUNDED or not best.trial or best.trial.distance > 0.9 * goal.distance:
                 break
             found = self._from(
                 name, best.trial.point.t, goal, self.question.support.stretched(best.trial.point.u)
             )
-            if height(found.trial) <= height(best.trial):
+            if objective(found.trial) <= objective(best.trial):
                 break
             best = found
         return best

@@ -1,4 +1,4 @@
-"""The step of a search: the maximum of a quadratic under a few concave quadratic constraints.
+"""Finds the step of a search: the maximum of a quadratic under a few concave quadratic constraints.
 
     maximise g_0 d - d H_0 d / 2        subject to        s_i(d) = c_i + g_i d - d H_i d / 2 >= 0
 
@@ -175,7 +175,8 @@ def best_step(
     The objective comes first in all arrays. Constraints should be in units that make one a large value.
     Those past the `curvatures` are linear, and the last curved one must be strictly concave.
     """
-    (curved, n, _), count = curvatures.shape, len(levels)
+    curved, n, _ = curvatures.shape
+    count = len(levels)
     c, g, h = np.array(levels, float), np.zeros((count, padded(n))), np.zeros((curved, n, padded(n)))
     c[0], g[:, :n], h[..., :n] = 0, slopes, curvatures
     unit = _rescale(g, h)

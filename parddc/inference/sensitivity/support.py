@@ -1,4 +1,4 @@
-"""The law W0 that makes the shocks mu + sigma G exactly the logit's, on finitely many points.
+"""Builds the law W0 that makes the shocks mu + sigma G exactly the logit's, on finitely many points.
 
 A Gumbel variable equals sigma G + sigma log S in law, where S is positive stable with index sigma (Cardell,
 1997). Only differences between choices matter, so each point is stored with a largest coordinate of zero.
@@ -21,7 +21,7 @@ _TEST_VALUES = 400  # choice probabilities that the weights are tuned to reprodu
 
 @dataclass(frozen=True, eq=False)
 class Support:
-    """Fixed points `locations` (choice, point), their `weights` under the logit, and the Gumbels' scale."""
+    """Holds fixed `locations` (choice, point), their `weights` under the logit, and the Gumbels' scale."""
 
     locations: np.ndarray
     weights: np.ndarray
@@ -29,7 +29,7 @@ class Support:
 
     @cached_property
     def powers(self) -> np.ndarray:
-        """exp(location / smoothness) for each choice and point, as the kernels take them."""
+        """The table of exp(location / smoothness) by choice and point, as the kernels take it."""
         return np.exp(self.locations / self.smoothness)
 
     def tilted(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -89,7 +89,7 @@ def _grid(sigma: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _density(sigma: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return that of sigma log S, from its characteristic function Gamma(1 - it) / Gamma(1 - i sigma t)."""
+    """Return the density of sigma log S, from its transform Gamma(1 - it) / Gamma(1 - i sigma t)."""
     n, step = 2**16, 2.0**-10
     t = 2 * np.pi * np.fft.rfftfreq(n, step)
     density = (

@@ -1,4 +1,4 @@
-"""The log-likelihood, the distance and one quantity as functions of a point, and their local models.
+"""Evaluates the log-likelihood, the distance and one quantity at a point, and builds their local models.
 
 Thousands of weights are free, but a step needs only a few dozen directions: the gradients, their responses
 to the parameters, the last steps, and a random sketch of the rows of the likelihood's Jacobian, which holds
@@ -33,7 +33,7 @@ _BLOCK_CELLS = 2**18  # choice probabilities given to an outcome at once
 
 
 class Trial(NamedTuple):
-    """A point, with the quantity's `value`, the log-likelihood and the distance there."""
+    """Holds a point, with the quantity's `value`, the log-likelihood and the distance there."""
 
     point: TiltedPoint
     value: float
@@ -46,8 +46,8 @@ class Trial(NamedTuple):
     residuals: np.ndarray  # see `fits`
 
 
-class Local(NamedTuple):
-    """Quadratic models around a trial, in the coordinates (t, coefficients of `basis`)."""
+class LocalModel(NamedTuple):
+    """Holds quadratic models around a trial, in the coordinates (t, coefficients of `basis`)."""
 
     basis: np.ndarray  # (direction, point)
     slopes: np.ndarray  # of the value, the log-likelihood and the distance
@@ -124,7 +124,8 @@ class TiltedSurface:
 
     def evaluate(self, point: TiltedPoint) -> Trial | None:
         """Solve at a point. Return None if that fails, or if the data or the quantity rule it out."""
-        self._solved, (weights, u) = None, self.support.tilted(point.u)
+        self._solved = None
+        weights, u = self.support.tilted(point.u)
         moments, functions = self.support.moments(weights)
         z = np.concatenate([point.t, moments])
         frames = self.question.frames(z[None])
@@ -146,7 +147,7 @@ class TiltedSurface:
         return self._solved
 
     def choice_probabilities(self) -> np.ndarray:
-        """Return the baseline's at the last point, in the model's shape. They hold in the visited states."""
+        """Return the baseline's probabilities at the last point, which are valid in the visited states."""
         baseline = self._environments[0]
         return self._by_state(0, baseline.ccp[None], baseline.emax[None])[0][0]
 
@@ -157,10 +158,10 @@ class TiltedSurface:
 
         They are along z, if asked, then along the direct effects of `changes` and of moves to `points`.
         """
-        steps = _STEP * np.eye(len(trial.z))[: len(trial.z) * along_z]
+        steps = _STEP * np.eye(len(trial.z))[: len(trial.z) if along_z else 0]
         given, frames = len(steps), self.question.frames(trial.z + np.vstack([steps, -steps]))
         effects, tangents = {}, {}
-        for index in sorted({*self._read, *[0] * along_z}):
+        for index in sorted({0, *self._read} if along_z else self._read):
             each = self._environments[index]
             theta, offsets = ((x[:given] - x[given:]).T / (2 * _STEP) for x in self._inputs(frames, index))
             effects[index] = each.direct(changes, points)
@@ -195,10 +196,10 @@ class TiltedSurface:
             values[rows] = self._quantity(self._reported(of_rows, partial(weights, first)), solutions)
         slopes = (values - trial.value) / lengths
         if self._read and count > given and np.isfinite(slopes).all():
-            self._learn(effects, slopes[given:])
+            self._fit_gradient(effects, slopes[given:])
         return slopes, tangents
 
-    def _learn(self, effects: dict[int, np.ndarray], slopes: np.ndarray) -> None:
+    def _fit_gradient(self, effects: dict[int, np.ndarray], slopes: np.ndarray) -> None:
         """Change the coefficients of the value's gradient as little as gives these slopes."""
         products = sum(effects[index].T @ effects[index] for index in self._read)
         errors = slopes - sum(self._coefficients[index][:, 0] @ effects[index] for index in self._read)
@@ -233,7 +234,7 @@ class TiltedSurface:
 
     def linearise(
         self, trial: Trial, steps: Iterable[np.ndarray], multipliers: np.ndarray, resketch: bool, exact: bool
-    ) -> Local | None:
+    ) -> LocalModel | None:
         """Return the quadratic models at `trial`, or None if a slope is undefined.
 
         The basis holds these `steps` of u. `multipliers` weigh the value and the log-likelihood. Unless
@@ -243,13 +244,10 @@ class TiltedSurface:
             return None
         for each in self._environments:
             each.differentiate()
-        weights, ccp, free, size = (
-            trial.weights,
-            self._environments[0].ccp[self._visited],
-            self._free,
-            len(trial.z),
-        )
-        inverse, basis = (ccp > 1e-200) / (ccp + 1e-300), np.empty((0, len(weights)))
+        weights, free, size = trial.weights, self._free, len(trial.z)
+        ccp = self._environments[0].ccp[self._visited]
+        inverse = (ccp > 1e-200) / (ccp + 1e-300)  # 1 / p, or zero where p has vanished
+        basis = np.empty((0, len(weights)))
         if not self._logit:
             gradients, adjoint = self._gradients(trial, resketch, inverse)
             responses = multipliers[0] * self._responses[0] + multipliers[1] * self._responses[1]
@@ -267,17 +265,14 @@ class TiltedSurface:
         raw = (tangents[0].ccp[self._visited] * inverse[..., None]).reshape(ccp.size, -1)
         if not np.isfinite(own := raw @ chain).all():
             return None
-        (scores, fisher, convexity), residuals = (
-            self._fit.differentiate(ccp, own),
-            trial.residuals[: ccp.size],
-        )
-        slopes = np.zeros((3, chain.shape[1]))
-        slopes[0], slopes[1], slopes[2, free:] = (
-            value @ chain,
-            trial.residuals @ scores,
-            trial.point.u @ changes,
-        )
-        covariance, hessian_terms = np.zeros((chain.shape[1],) * 2), np.zeros((3, *(chain.shape[1],) * 2))
+        scores, fisher, convexity = self._fit.differentiate(ccp, own)
+        residuals = trial.residuals[: ccp.size]
+        width = chain.shape[1]
+        slopes = np.zeros((3, width))
+        slopes[0] = value @ chain
+        slopes[1] = trial.residuals @ scores
+        slopes[2, free:] = trial.point.u @ changes
+        covariance, hessian_terms = np.zeros((width, width)), np.zeros((3, width, width))
         covariance[free:, free:] = gram(basis, weights)
         if not self._logit:
             hessian_terms[:2] = chain.T @ self._through_values(trial, adjoint, tangents, changes) @ chain
@@ -298,7 +293,7 @@ class TiltedSurface:
                     term[free:, free:] += gram(basis, weights * function)
         if not np.isfinite(slopes.sum() + hessian_terms.sum()):
             return None
-        return Local(basis, slopes, fisher, covariance, hessian_terms, scores)
+        return LocalModel(basis, slopes, fisher, covariance, hessian_terms, scores)
 
     def _through_values(
         self, trial: Trial, adjoint: np.ndarray, tangents: dict[int, Tangents], changes: np.ndarray

@@ -1,4 +1,4 @@
-"""Robust versions of one quantity's ends.
+"""Makes one quantity's ends robust.
 
 Let e be the point at an end, o the maximum at its distance, and lambda what a log point adds to the quantity
 there, which is negative at a lower end. By the envelope theorem, a unit with the log-likelihood l moves the
@@ -24,14 +24,14 @@ Place = tuple[float, int]  # a distance and a side, which is 0 for the maximum
 
 
 class Widened(NamedTuple):
-    """A robust end, and the spread that moved it there."""
+    """Holds a robust end, and the spread that moved it there."""
 
     result: Result
     spread: Spread | None = None
 
 
 class Widening(NamedTuple):
-    """The job that makes robust all the `ends` of a quantity, given the `maxima` at their distances."""
+    """Makes robust all the `ends` of a quantity, given the `maxima` at their distances."""
 
     quantity: str
     maxima: Mapping[float, Result]
@@ -48,7 +48,9 @@ class Widening(NamedTuple):
         regular = abs(end.value - end.estimate) / (2 * searcher.question.drop)
         return regular if math.isnan(end.multiplier) else end.multiplier
 
-    def _heights(self, searcher: Searcher, points: Mapping[Place, TiltedPoint]) -> dict[Place, np.ndarray]:
+    def _values_and_logliks(
+        self, searcher: Searcher, points: Mapping[Place, TiltedPoint]
+    ) -> dict[Place, np.ndarray]:
         """Return the quantity and the log-likelihood at each point."""
         found = {}
         for place, point in points.items():
@@ -64,14 +66,14 @@ class Widening(NamedTuple):
         leading = question.leading.get(self.quantity)
         directions = stages.directions(DIRECTIONS, () if leading is None else [leading])
         slopes: dict[Place, list[float]] = {place: [] for place in multipliers}
-        heights = self._heights(searcher, points) if stages.rank else {}
+        unmoved = self._values_and_logliks(searcher, points) if stages.rank else {}
         for model, estimands in stages.along(directions, question.estimands.only_for(self.quantity)):
             observations = question.observations.with_transitions(model)
             shifted = replace(question, model=model, observations=observations, estimands=estimands)
-            moved = self._heights(searcher.asking(shifted), points)
+            moved = self._values_and_logliks(searcher.asking(shifted), points)
             for place, multiplier in multipliers.items():
-                value, loglik = moved[place] - heights[place]
-                at_maximum = (moved[place[0], 0] - heights[place[0], 0])[1]
+                value, loglik = moved[place] - unmoved[place]
+                at_maximum = (moved[place[0], 0] - unmoved[place[0], 0])[1]
                 slopes[place].append((value + multiplier * (loglik - at_maximum)) / stages.step)
         return {place: directions.gradient(np.array(own)) for place, own in slopes.items()}
 

@@ -1,1 +1,1 @@
-"""Credible sets for the identified set, and the exact identified set."""
+"""Finds credible sets for the identified set, and the exact identified set. Start reading at `stored`."""

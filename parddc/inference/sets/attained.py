@@ -1,11 +1,12 @@
-"""The parameters and shocks that attain the ends of a likelihood set, as they are reported."""
+"""Reports the parameters and shocks that attain the ends of a likelihood set."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from parddc.model.draws import COMPONENT_FIELDS, Draws
+from parddc.inference.sets.results import draw_of_point
+from parddc.model.draws import COMPONENT_FIELDS
 from parddc.outcomes.normalisation import Normalisation
 from parddc.sampler.target import Target
 
@@ -21,12 +22,10 @@ def reported_points(
     normalisation = Normalisation(target.model, target.family)
 
     def reported(record: Mapping[str, Any]) -> dict[str, Any]:
-        raw = Draws(target.family, *(np.array([record[field]], dtype=float) for field in Draws._fields[1:]))
+        raw = draw_of_point(record, target.family)
         draws, scale, _ = normalisation(raw)
-        theta, order = (
-            dict(zip(target.model.parameters, draws.theta[0], strict=True)),
-            np.argsort(-draws.weights[0]),
-        )
+        theta = dict(zip(target.model.parameters, draws.theta[0], strict=True))
+        order = np.argsort(-draws.weights[0])
         return {
             "parameters": theta,
             "scale": scale[0],

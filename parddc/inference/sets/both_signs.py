@@ -1,4 +1,4 @@
-"""Ends of likelihood sets over both signs of the coefficient that a run holds.
+"""Finds the ends of likelihood sets over both signs of the coefficient that a run holds.
 
 One search asks whether the set has any point with the other sign. If it finds none, the searches of all
 quantities keep the coefficient held. If it finds some, they let it go, and may start from those points.
@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from parddc.inference.sets.endpoints import Endpoint, Sample
+from parddc.inference.sets.endpoints import DrawsInSet, Endpoint
 from parddc.inference.sets.held_sign import HeldSign
 from parddc.inference.sets.searched import Objectives
 from parddc.inference.sets.searching import LEAST_BUDGET, EndFinder
@@ -29,7 +29,7 @@ class SignedEndFinder:
 
     def __init__(
         self,
-        sample: Sample,
+        sample: DrawsInSet,
         estimands: Estimands,
         values: Mapping[str, np.ndarray],
         held: HeldSign | None,
@@ -59,11 +59,10 @@ class SignedEndFinder:
             return self._usual.find(names, budget, effort)
         # With the coefficient free the scale has no meaning, so its ends come from the slope's.
         wanted = dict.fromkeys(self._slope if name == "scale" else name for name in names)
+        found = self._freed.find(list(wanted), budget, effort, self._slope, self._beyond)
         ends = {
             name: [end._replace(point=held.rescaled(self._target, end.point)) for end in pair]
-            for name, pair in self._freed.find(
-                list(wanted), budget, effort, self._slope, self._beyond
-            ).items()
+            for name, pair in found.items()
         }
         if "scale" in names:
             ends["scale"] = self._scale_ends(held, ends[self._slope])

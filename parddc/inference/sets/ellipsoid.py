@@ -1,4 +1,4 @@
-"""The draws whose choice probabilities lie in the ellipsoid of Norets and Shimizu.
+"""Finds the draws whose choice probabilities lie in the ellipsoid of Norets and Shimizu.
 
 With P the free choice probabilities of a draw, and mean and covariance taken over the draws,
 
@@ -27,14 +27,14 @@ from parddc.shocks.families import FAMILIES
 RIDGE = 1e-10  # as in the paper's own computations
 MAX_DIMENSION = 3000  # with more free probabilities, only some are used
 MOST_CHOSEN = 500  # and then at most so many
-DRAWS_A_DIMENSION = 5
+DRAWS_A_DIMENSION = 5  # the fewest with which the covariance is estimated
 BLOCK_VALUES = 2**19  # probabilities solved at a time
 KEPT_VALUES = 2**24  # probabilities kept between the two passes; the rest are solved again
 _TASKS = 256  # into which a large model's draws are divided: a few for each rank of a large job
 
 
 class Ellipsoid(NamedTuple):
-    """Which draws are `inside`, if that can be said, and a `note` on what is missing."""
+    """Says which draws are `inside`, if that can be said, with a `note` on what is missing."""
 
     inside: np.ndarray | None
     note: str | None = None
@@ -86,7 +86,8 @@ def ellipsoid(
             return Ellipsoid(
                 None, "There is no ellipsoid set: the model could not be solved again at some draws."
             )
-        origin = origin if index else block.mean(axis=0)
+        if index == 0:
+            origin = block.mean(axis=0)
         centred = block - origin
         total += centred.sum(axis=0)
         squares += centred.T @ centred

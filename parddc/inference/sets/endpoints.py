@@ -1,4 +1,4 @@
-"""Endpoints of the likelihood set: the extreme draws, pushed outwards, each with a verdict.
+"""Finds the ends of the likelihood set, by pushing the extreme draws outwards, and judges each.
 
 A *climb* starts at a draw, at a *landmark* (a point far from the draws that a climb for some parameter has
 passed), or at the end itself, shaken. Ends are attained by nearly discrete shocks, under which the likelihood
@@ -19,7 +19,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from parddc.inference.sets.likelihood_set import Coordinates, Signs, criterion
-from parddc.inference.sets.optimiser import CANDIDATES, Climb, Region
+from parddc.inference.sets.optimiser import CANDIDATES, Climb, ClimbLimits
 from parddc.inference.sets.starts import across_scales, among_draws, among_landmarks
 from parddc.inference.sets.surface import MixtureSurface
 from parddc.likelihood.solver import Solver
@@ -51,7 +51,7 @@ _TURNS = (_EXTREME, _LANDMARK, _ORDINARY, _END, _ORDINARY, _LANDMARK, _ORDINARY,
 
 
 class Endpoint(NamedTuple):
-    """A `value`, the parameters that attain it, and the criterion there.
+    """Holds an end's `value`, the parameters that attain it, and the criterion there.
 
     The Lagrange `multiplier` is how far the end moves outwards, in the quantity's units, when the bound falls
     by one log point. It is None if no climb came close to the end.
@@ -70,8 +70,8 @@ class Endpoint(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sample:
-    """The draws inside the likelihood set with their criterion, and the components that a climb has."""
+class DrawsInSet:
+    """Holds the draws inside the likelihood set with their criterion, and how many components a climb has."""
 
     target: Target
     draws: Draws
@@ -101,21 +101,21 @@ class Sample:
         return across_scales(self.draws)
 
     @cached_property
-    def region(self) -> Region:
-        """Where climbs may go."""
+    def region(self) -> ClimbLimits:
+        """The limits within which climbs stay."""
         means = np.nansum(self.draws.weights[..., None] * self.draws.locations, axis=1)
         signed = Signs(self.target)(self.draws.theta, means).mean(axis=0)
         margin = MARGIN * (self.criterion.max() - self.bound)
         # An end is solved afresh, and rounding must not put it outside.
-        return Region(self.coordinates, self.bound + margin / 100, margin, signed, self.components)
+        return ClimbLimits(self.coordinates, self.bound + margin / 100, margin, signed, self.components)
 
 
-def _sample_of_arrays(target: Target, arrays: dict[str, np.ndarray], *rest: Any) -> Sample:
-    return Sample(target, Draws(target.family, **arrays), *rest)
+def _sample_of_arrays(target: Target, arrays: dict[str, np.ndarray], *rest: Any) -> DrawsInSet:
+    return DrawsInSet(target, Draws(target.family, **arrays), *rest)
 
 
 class Objective(NamedTuple):
-    """A quantity as the search for its ends needs it.
+    """Describes a quantity as the search for its ends needs it.
 
     values   at the sample's draws
     at       gives it at any other draws
@@ -132,9 +132,9 @@ class Objective(NamedTuple):
 
 
 class Costs:
-    """What climbs in a sample cost, in the units of the budget. `slope` is the cost of one direction."""
+    """Prices climbs in the units of the budget. `slope` is the cost of one direction."""
 
-    def __init__(self, sample: Sample, slope: float) -> None:
+    def __init__(self, sample: DrawsInSet, slope: float) -> None:
         self._sample, self._slope = sample, slope
 
     def _work(self, m: int, jacobians: int, rows: int, trials: int) -> float:
@@ -157,7 +157,10 @@ class Costs:
         """Return the components and steps a stage of a climb that fits the budget, or of the least one."""
         m, steps = self._sample.components, STEPS
         while self.first_stages(m, steps) > budget and (steps > 2 or m > 4):
-            m, steps = (m - 1, steps) if m > max(steps, 4) else (m, steps - 1)
+            if m > max(steps, 4):
+                m -= 1
+            else:
+                steps -= 1
         return m, steps
 
     def affords(self, budget: float) -> bool:
@@ -165,7 +168,7 @@ class Costs:
         return self.first_stages(*self.plan(0)) <= 3 * budget
 
 
-def extreme_draws(sample: Sample, values: np.ndarray) -> list[Endpoint]:
+def extreme_draws(sample: DrawsInSet, values: np.ndarray) -> list[Endpoint]:
     """Return the draws with the least and the greatest value, as unsettled ends."""
     return [
         Endpoint(float(values[row]), "unsettled", sample.draws.take(np.array([row])), sample.criterion[row])
@@ -175,7 +178,7 @@ def extreme_draws(sample: Sample, values: np.ndarray) -> list[Endpoint]:
 
 @dataclass
 class Side:
-    """All that the climbs towards one `end` have found, so that another worker can go on from there.
+    """Holds all that the climbs towards one `end` have found, so that another worker can go on from there.
 
     heights      at which climbs ended, by their kind of start
     reached      the heights of complete climbs from elsewhere than the end
@@ -202,7 +205,7 @@ class EndSearch:
     """
 
     def __init__(
-        self, sample: Sample, quantity: Objective, landmarks: Sequence[Draws], sides: Sequence[Side] = ()
+        self, sample: DrawsInSet, quantity: Objective, landmarks: Sequence[Draws], sides: Sequence[Side] = ()
     ) -> None:
         self._sample, self._quantity, values = sample, quantity, quantity.values
         self._costs = Costs(sample, quantity.cost)

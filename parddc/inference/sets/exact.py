@@ -1,4 +1,4 @@
-"""The exact identified set of a binary model: all parameters that give its choice probabilities.
+"""Computes the exact identified set of a binary model: all parameters that give its choice probabilities.
 
 The shocks may have any distribution. Parameters are in the reported normalisation. The set is convex, so
 each interval takes two linear programmes, and the outline of a pair of parameters one or two a corner.
@@ -133,6 +133,7 @@ def _checked(model: Model, ccp: ArrayLike) -> np.ndarray:
 
 
 def _checked_axes(axes: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:
+    """Return the names of the polygon's two parameters, or refuse them."""
     if isinstance(axes, str) or len(axes) != 2 or axes[0] == axes[1]:
         raise InputError(f"axes must name two different parameters, but they are {axes!r}.")
     for name in axes:

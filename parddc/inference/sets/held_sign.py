@@ -1,4 +1,4 @@
-"""The sign that a run assumed when it held a coefficient at its logit estimate to set the scale.
+"""Finds the sign that a run assumed when it held a coefficient at its logit estimate to set the scale.
 
 Behaviour is the same at (theta, e) and at s (theta, e) for any s > 0. So holding a coefficient costs nothing
 but its sign, and a search that lets it go reaches both signs, smoothly through zero.
@@ -22,7 +22,7 @@ _ROUNDING = 1e-9  # a smaller weight on an intercept, relative to the largest, i
 
 
 class HeldSign(NamedTuple):
-    """A run holds `parameter`, and so holds the slope `weights @ theta` at `value`.
+    """Says that a run holds `parameter`, and so holds the slope `weights @ theta` at `value`.
 
     The slope is mostly the parameter itself. Where a held intercept moves with it, as with a dummy for each
     of two groups, it is their difference. `name` says which in words. `searchable` is whether letting the
@@ -63,6 +63,7 @@ class HeldSign(NamedTuple):
 
 
 def _is_typed(value: float) -> bool:
+    """Return whether a number has so few digits that a user typed it."""
     return float(f"{value:.{_TYPED_DIGITS}g}") == value
 
 

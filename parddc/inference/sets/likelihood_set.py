@@ -1,4 +1,4 @@
-"""The likelihood set of Chen, Christensen and Tamer (2018), and coordinates in which to search it.
+"""Defines the likelihood set of Chen, Christensen and Tamer (2018), and coordinates to search it in.
 
 The set holds all parameters whose log-likelihood is at least its posterior quantile at 1 - level. Where
 transitions are unknown, their Dirichlet log density is added to the log-likelihood of the choices. Either
@@ -72,7 +72,7 @@ class Signs:
 
 
 class Coordinates:
-    """Coordinates of order one for the parameters and transitions; the shocks' `centre` and `unit`.
+    """Gives parameters and transitions coordinates of order one, and holds the shocks' `centre` and `unit`.
 
     A parameter is centre + unit * sinh(x): a step adds to it near the posterior and multiplies it far from
     there, so that a search finds out in a few steps whether it can run away. A bounded one is a sine.

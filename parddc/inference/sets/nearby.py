@@ -1,4 +1,4 @@
-"""A model solved under one mixture, and to first order under many that each differ from it in a component.
+"""Solves a model under one mixture, and to first order under many that differ from it in one component.
 
 Probabilities p and Emax T are linear in the mixture. So, with the values v held, changing a component has a
 *direct* effect that needs no other component. With H the Hessian of T in v,
@@ -31,7 +31,7 @@ from parddc.shocks.family import Family
 
 
 class _Expansion(Struct):
-    """The first-order expansion of the Emax pass around the solved mixture.
+    """Holds the first-order expansion of the Emax pass around the solved mixture.
 
     Tables have a row for each choice's probability, and one for Emax.
     """
@@ -50,6 +50,7 @@ class _Expansion(Struct):
 
 
 def _new_expansion(cells: Cells, family: Family) -> _Expansion:
+    """Allocate the expansion of these cells."""
     choices, size = cells.values.shape
     alone = new_cells(cells.closed, cells.counts, family, 1)
     alone.m, alone.weights[0], alone.skips_emax = 1, 1.0, cells.skips_emax
@@ -136,12 +137,8 @@ def _emax_pass(expansion: _Expansion, start: int, stop: int) -> None:
     if not expansion.holds:
         expansion.exact_pass(start, stop)
         return
-    v, before, ccp, direct = (
-        expansion.cells.values,
-        expansion.alone.values,
-        expansion.cells.ccp,
-        expansion.direct,
-    )
+    v, before = expansion.cells.values, expansion.alone.values
+    ccp, direct = expansion.cells.ccp, expansion.direct
     choices = len(v)
     for x in range(start, stop, WIDTH):
         first = load(v, (0, x)) - load(before, (0, x))
@@ -221,6 +218,7 @@ class MixtureSolver:
         self.places = np.minimum(places, self.size - 1)
 
     def _solve(self, inputs: np.ndarray, probabilities: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """Return the table (row, choice or Emax, cell) of solutions, one for each row of `inputs`."""
         out = np.empty((len(inputs), *self._expansion.solved.shape))
         if self._unknown and probabilities.size:
             probabilities = self._unknown.terms(probabilities)

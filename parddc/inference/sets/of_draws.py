@@ -1,4 +1,4 @@
-"""Both credible sets from draws in memory."""
+"""Finds both credible sets from draws in memory."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,10 +9,10 @@ from threadpoolctl import threadpool_limits
 
 from parddc.inference.sets.both_signs import SignedEndFinder
 from parddc.inference.sets.ellipsoid import ellipsoid
-from parddc.inference.sets.endpoints import AGREEMENT, Endpoint, Sample, Status, extreme_draws
+from parddc.inference.sets.endpoints import AGREEMENT, DrawsInSet, Endpoint, Status, extreme_draws
 from parddc.inference.sets.held_sign import HeldSign
 from parddc.inference.sets.likelihood_set import criterion
-from parddc.inference.sets.results import KINDS, CredibleSets
+from parddc.inference.sets.results import KINDS, CredibleSets, draw_of_point
 from parddc.inference.sets.searching import LEAST_BUDGET, budget_of
 from parddc.model.draws import COMPONENT_FIELDS, Draws
 from parddc.outcomes.quantities import Quantities
@@ -22,6 +22,7 @@ from parddc.store.kept_tasks import KeptTasks
 from parddc.support.words import listed, plural
 
 COMPONENTS = 20  # the most in the mixtures searched, unless the prior allows more
+_FLAT = 1e-6  # log points: a set that is shallower has no inside to search
 _FLEXIBLE = 10  # a cap on m of so many restricts nothing
 # Each unknown transition probability that the search moves costs a solve a step.
 MOVED_TRANSITIONS = 30  # for each unit of effort
@@ -76,15 +77,13 @@ def sets_of_draws(
     inside = {name: column[rows] for name, column in values.items() if np.isfinite(column[rows]).any()}
     restriction, most = restriction_of(target, np.isfinite(draws.weights).sum(axis=1), components)
     held = draws.transition_probabilities.shape[1] > min(MOVED_TRANSITIONS * effort, MOST_MOVED_TRANSITIONS)
-    sample = Sample(target, draws.take(rows), fit[rows], bound, most, held)
+    sample = DrawsInSet(target, draws.take(rows), fit[rows], bound, most, held)
     at_hand = (*quantities.computable, *target.model.parameters)
-    efforts = {name: effort * (name in at_hand) for name in names}
+    efforts = {name: effort * (name in at_hand) for name in names}  # zero without the code
     old = [name for name in names if kept and kept.efforts.get(name, -1) >= efforts[name]]
-    new, budget, flat = (
-        [name for name in names if name not in old],
-        budget_of(len(fit)),
-        fit.max() - bound < 1e-6,
-    )
+    new = [name for name in names if name not in old]
+    budget = budget_of(len(fit))
+    flat = fit.max() - bound < _FLAT
 
     ends = {name: extreme_draws(sample, inside[name]) for name in new if name in inside}
     entries, points = {}, {}
@@ -97,8 +96,8 @@ def sets_of_draws(
         if kept and not new:
             share, note = kept.ellipsoid_share, kept.ellipsoid_note
         else:
-            oval, note = ellipsoid(target.model, target.counts, draws, level, workers)
-            share = None if oval is None else float(oval.mean())
+            in_ellipsoid, note = ellipsoid(target.model, target.counts, draws, level, workers)
+            share = None if in_ellipsoid is None else float(in_ellipsoid.mean())
     for name in new:
         assumed = None
         if name in ends:
@@ -108,14 +107,19 @@ def sets_of_draws(
             searched = (finder.reached and name in at_hand) or _had_both_signs(name, bound, alike)
             assumed = sign.to_dict() if sign and not (finder.ruled_out or searched) else None
             points[name] = [_record(end) for end in ends[name]]
-        entries[name] = _entry(_range(values[name], oval), _range(values[name], rows), ends.get(name))
+        entries[name] = _entry(_range(values[name], in_ellipsoid), _range(values[name], rows), ends.get(name))
         entries[name]["assumed_sign"] = assumed
-        if oval is not None and oval.any() and quantities.divides_by_zero(name, draws.take(oval)):
+        if (
+            in_ellipsoid is not None
+            and in_ellipsoid.any()
+            and quantities.divides_by_zero(name, draws.take(in_ellipsoid))
+        ):
             entries[name]["status"]["ellipsoid"] = ["unbounded"] * 2
     for name in old:
         assert kept is not None
         entries[name], efforts[name] = kept.by_quantity[name], kept.efforts[name]
-        points |= {name: kept.points[name]} if name in kept.points else {}
+        if name in kept.points:
+            points[name] = kept.points[name]
 
     notes = [note] if note else []
     if restriction:
@@ -133,7 +137,17 @@ def sets_of_draws(
         unsettled = [name for name in points if "unsettled" in entries[name]["status"]["likelihood"]]
         notes += _advice(sample, unsettled, [name for name in unsettled if not efforts[name]])
     by_quantity = {name: entries[name] for name in names}
-    return CredibleSets(level, by_quantity, share, bound, notes, points, efforts, note, restriction)
+    return CredibleSets(
+        level=level,
+        by_quantity=by_quantity,
+        ellipsoid_share=share,
+        likelihood_bound=bound,
+        notes=notes,
+        points=points,
+        efforts=efforts,
+        ellipsoid_note=note,
+        restriction=restriction,
+    )
 
 
 def _range(column: np.ndarray, rows: np.ndarray | None) -> list[float] | None:
@@ -144,14 +158,14 @@ def _range(column: np.ndarray, rows: np.ndarray | None) -> list[float] | None:
 
 
 def _entry(
-    oval: list[float] | None, drawn: list[float] | None, ends: list[Endpoint] | None
+    in_ellipsoid: list[float] | None, drawn: list[float] | None, ends: list[Endpoint] | None
 ) -> dict[str, Any]:
     """Return one quantity's entry of `CredibleSets.by_quantity`."""
     status = {kind: ["unsettled", "unsettled"] for kind in KINDS}
     if ends:
         status["likelihood"] = [end.status for end in ends]
     return {
-        "ellipsoid": oval,
+        "ellipsoid": in_ellipsoid,
         "likelihood": [end.value for end in ends] if ends else None,
         "settled": {kind: [each == "settled" for each in status[kind]] for kind in KINDS},
         "status": status,
@@ -196,21 +210,18 @@ def _inherited(
             status: Status = entry["status"]["likelihood"][side]
             further = sign * (value - ends[side].value)
             if record["criterion"] >= bound and further > 0 and ends[side].status != "unbounded":
-                point = Draws(
-                    ends[side].point.family, *(np.array([record[field]]) for field in Draws._fields[1:])
-                )
+                point = draw_of_point(record, ends[side].point.family)
                 same_set = sets.likelihood_bound == bound and (one_sign or not entry["assumed_sign"])
                 holds = status == "unbounded" or same_set
-                if ends[side].status == "settled" and further <= AGREEMENT * abs(
-                    ends[1].value - ends[0].value
-                ):
+                length = abs(ends[1].value - ends[0].value)
+                if ends[side].status == "settled" and further <= AGREEMENT * length:
                     status, holds = "settled", True
                 status = status if holds else "unsettled"
                 ends[side] = Endpoint(value, status, point, record["criterion"], record.get("multiplier"))
     return ends
 
 
-def _advice(sample: Sample, unsettled: list[str], lacking: list[str]) -> list[str]:
+def _advice(sample: DrawsInSet, unsettled: list[str], lacking: list[str]) -> list[str]:
     """Return notes on why ends are `unsettled`, and what to do. Those `lacking` have no code at hand."""
     notes = []
     if lacking:

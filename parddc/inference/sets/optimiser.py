@@ -1,4 +1,4 @@
-"""A local search for the largest value of a quantity f inside the likelihood set, l(x) >= bound.
+"""Searches locally for the largest value of a quantity f inside the likelihood set, l(x) >= bound.
 
 The set is a thin, curved sheet: the data pin down a few combinations of the coordinates and leave the rest
 free. So each step uses the curvature H of l that the choice probabilities' Jacobian gives. With a and g the
@@ -23,7 +23,7 @@ from scipy.linalg import blas, lapack
 
 from parddc.inference.sets.likelihood_set import WALL, Coordinates, MixturePoint
 from parddc.inference.sets.starts import shaken
-from parddc.inference.sets.surface import MixtureSurface, Values, Variations
+from parddc.inference.sets.surface import MixtureSurface, SurfaceValues, Variations
 
 DIFFERENCE = 1e-6  # the step of finite differences, in coordinates of order one
 BARRIER = 0.002  # about what each sign that binds costs in f
@@ -42,8 +42,8 @@ _FAR = np.sinh(WALL)  # the largest scale or location, in the shocks' usual size
 _LAST_MULTIPLIERS = 3  # the fewest whose median ignores one stray step
 
 
-class Region(NamedTuple):
-    """Where a climb may go. Steps aim `margin` above the `bound`, among mixtures of at most `components`.
+class ClimbLimits(NamedTuple):
+    """Says where a climb may go. Steps aim `margin` above the `bound`, with at most so many `components`.
 
     `signed` has the usual size of whatever a stated sign keeps positive.
     """
@@ -56,7 +56,7 @@ class Region(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """A point of a climb, with what holds there.
+    """Holds a point of a climb, with what is known there.
 
     `slack` is the criterion less the bound, `height` is f, and `objective` is f with the barrier.
     """
@@ -74,7 +74,7 @@ class Iterate(NamedTuple):
 
 
 class _Slopes(NamedTuple):
-    """Derivatives with one row a direction. H is `roots` times its transpose.
+    """Holds derivatives, with one row a direction. H is `roots` times its transpose.
 
     They are of the probabilities, of f with the barrier, of the log clearances of the signs, and of l.
     `measured` are those of the measurements' part of l, whose `whitened` parameters give their part of H.
@@ -90,7 +90,7 @@ class _Slopes(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """A `change` of the coordinates, with its multiplier, D, and the Cholesky factor of H + D."""
+    """Holds a `change` of the coordinates, with its multiplier, D, and the Cholesky factor of H + D."""
 
     change: np.ndarray
     multiplier: float
@@ -109,7 +109,7 @@ def _root(a: float, b: float, c: float) -> float:
 
 
 class Climb:
-    """One local search, which maximises the `height` of the quantity. That should be of order one.
+    """Runs one local search, which maximises the `height` of the quantity. That should be of order one.
 
     `best` is the highest iterate inside the set, and `has_slope` tells whether any slope was not zero. The
     work so far is `trials` solves, and `jacobians` with `rows` directions in all.
@@ -118,7 +118,7 @@ class Climb:
     def __init__(
         self,
         surface: MixtureSurface,
-        region: Region,
+        region: ClimbLimits,
         height: Callable[[np.ndarray], np.ndarray],
         start: MixturePoint,
         random: np.random.Generator,
@@ -148,7 +148,7 @@ class Climb:
         """Return a view of what follows the head, with a row for each component."""
         return vector[self._head :].reshape(-1, self._coordinates.width)
 
-    def _log_clearances(self, values: Values) -> np.ndarray:
+    def _log_clearances(self, values: SurfaceValues) -> np.ndarray:
         """Return the barrier's terms, which fall without limit as a stated sign is about to fail."""
         return np.log(values.signed / (abs(values.signed) + self._region.signed))
 
@@ -181,7 +181,8 @@ class Climb:
 
     def _slopes(self, candidates: np.ndarray) -> _Slopes:
         """Differentiate along each coordinate, and then along the weights of the `candidates`."""
-        (head, mixture, _), width = self.here.point, self._coordinates.width
+        head, mixture, _ = self.here.point
+        width = self._coordinates.width
         size, first = mixture.size, 1 + len(head)  # row 0 has no change
         heads = head[None].repeat(first + size + len(candidates), axis=0)
         heads[1:first] += DIFFERENCE * np.eye(len(head))
@@ -212,7 +213,8 @@ class Climb:
 
     def _moved(self, change: np.ndarray) -> MixturePoint:
         """Return the point to which a change of the coordinates leads, within the limits of each."""
-        (head, mixture, transitions), coordinates = self.here.point, self._coordinates
+        head, mixture, transitions = self.here.point
+        coordinates = self._coordinates
         own, new, far = self._by_component(change), np.empty_like(mixture), _FAR * coordinates.unit
         weights = mixture[:, 0] * np.maximum(1 + own[:, 0], 0.02)
         # A component's effect is its weight times its move, and the step foresaw the old weight.
@@ -257,7 +259,8 @@ class Climb:
 
         Coordinates that leave their box get the damping that would bring them back, up to twice.
         """
-        here, a, g, (lows, highs) = self.here, slopes.criterion, slopes.objective, self._box()
+        here, a, g = self.here, slopes.criterion, slopes.objective
+        lows, highs = self._box()
         whole = curvature
         if slopes.clearances.size:
             whole = curvature + (self._multiplier * BARRIER) * slopes.clearances @ slopes.clearances.T
@@ -306,6 +309,20 @@ class Climb:
                 break
         return trial, change
 
+    def _adapt_damping(self, change: np.ndarray, gain: float, predicted: float) -> None:
+        """Damp coordinates that turned back more, and all of them less if the step gained as predicted."""
+        turned = change * self._last
+        relative = self._relative_damping * np.where(turned < 0, 2, np.where(turned > 0, 0.7, 1))
+        geometric_mean = np.exp(np.log(relative).mean())
+        if gain > 0.7 * predicted:
+            factor = 0.4
+        elif gain > 0.3 * predicted:
+            factor = 1.0
+        else:
+            factor = 2.0
+        self._relative_damping = (relative / geometric_mean).clip(1e-3, 1e3)
+        self._damping = max(self._damping * factor * geometric_mean, 1e-8)
+
     def step(self, margin: float | None = None) -> float:
         """Take a step if one raises the merit, and return about what it gained in f."""
         here, slopes = self.here, self._slopes(np.empty((0, self._coordinates.width)))
@@ -318,13 +335,7 @@ class Climb:
                 trial, change = self._follow(slopes, step)
                 gain = trial.merit(step.multiplier) - here.merit(step.multiplier)
                 if gain > 0 and trial.slack >= min(here.slack, -_DEEPEST):
-                    turned = change * self._last
-                    relative = self._relative_damping * np.where(turned < 0, 2, np.where(turned > 0, 0.7, 1))
-                    usual = np.exp(np.log(relative).mean())
-                    predicted = step.predicted_gain
-                    ease = 0.4 if gain > 0.7 * predicted else 1 if gain > 0.3 * predicted else 2
-                    self._relative_damping = (relative / usual).clip(1e-3, 1e3)
-                    self._damping = max(self._damping * ease * usual, 1e-8)
+                    self._adapt_damping(change, gain, step.predicted_gain)
                     self.here, self._multiplier, self._last = trial, step.multiplier, change
                     self._multipliers.append(step.multiplier)
                     return gain / step.multiplier
@@ -400,14 +411,17 @@ class Climb:
 
     def renew(self) -> None:
         """Drop the components that do nothing, and add the most promising of many random ones."""
-        (head, mixture, transitions), new = self.here.point, self._candidates()
+        head, mixture, transitions = self.here.point
+        new = self._candidates()
         slopes = self._slopes(new)
         gram, gradient = slopes.roots @ slopes.roots.T, slopes.criterion + self._multiplier * slopes.objective
         effects = np.sqrt(gram.diagonal()) + abs(gradient) + self._multiplier * abs(slopes.objective)
         kept = self._by_component(effects[: -len(new)])[:, 0] > _IDLE
         kept[mixture[:, 0].argmax()] = True
         born = self._births(new, gram, gradient, min(BIRTHS, self._region.components - kept.sum()))
-        for _ in range(3 if len(born) else int(not kept.all())):
+        if not len(born) and kept.all():
+            return
+        for _ in range(3 if len(born) else 1):  # each try makes the new components ten times lighter
             grown = np.vstack([mixture[kept], born])
             grown[:, 0] /= grown[:, 0].sum()
             trial = self._try(MixturePoint(head, grown, transitions))

@@ -1,4 +1,4 @@
-"""Whether the likelihood set has a point at which the held slope has the other sign.
+"""Asks whether the likelihood set has a point at which the held slope has the other sign.
 
 Several climbs maximise the likelihood with the slope held at that sign. Pushing the reported slope towards
 zero would not do, since heavy tails shrink every reported parameter to zero without changing its sign.
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parddc.inference.sets.endpoints import AGREEING, FLOORS, HOPELESS, STAGES, STEPS, Costs, Sample
+from parddc.inference.sets.endpoints import AGREEING, FLOORS, HOPELESS, STAGES, STEPS, Costs, DrawsInSet
 from parddc.inference.sets.held_sign import HeldSign
 from parddc.inference.sets.likelihood_set import MixturePoint
 from parddc.inference.sets.optimiser import Climb
@@ -29,7 +29,7 @@ _STALL = 0.01  # a stage ends when a step gains less than this share of what the
 
 
 class OtherSign(NamedTuple):
-    """Whether the other sign is `ruled_out`, and the `points` inside the set that were found to have it."""
+    """Says whether the other sign is `ruled_out`, and lists the `points` of the set found to have it."""
 
     ruled_out: bool
     points: list[Draws]
@@ -56,17 +56,15 @@ def _ascend(climb: Climb, costs: Costs, budget: float) -> bool:
     return False
 
 
-def _scrambled(mirror: Sample, start: MixturePoint, random: np.random.Generator) -> MixturePoint:
+def _scrambled(mirror: DrawsInSet, start: MixturePoint, random: np.random.Generator) -> MixturePoint:
     """Return a start with random parameters and shocks, which owes nothing to the draws but their size."""
     coordinates, head = mirror.coordinates, start.head.copy()
     parameters = len(mirror.target.free) + len(mirror.target.bounded)
     head[:parameters] = random.normal(0, _SPREAD, parameters)
     m = min(_SCRAMBLED_COMPONENTS, mirror.components)
     offsets = np.sinh(random.normal(0, _SPREAD, (m, len(coordinates.centre))))
-    scales, locations = (
-        coordinates.unit * random.lognormal(size=m),
-        coordinates.centre + coordinates.unit * offsets,
-    )
+    scales = coordinates.unit * random.lognormal(size=m)
+    locations = coordinates.centre + coordinates.unit * offsets
     return start._replace(
         head=head, mixture=np.column_stack([random.dirichlet(np.ones(m)), scales, locations])
     )

@@ -1,4 +1,4 @@
-"""The linear programme whose feasible parameters are the identified set of a binary model.
+"""Builds the linear programme whose feasible parameters are the identified set of a binary model.
 
 After Norets and Tang (2014). Let p(x) be the probability of choice 1, t(x) = v_0 - v_1 the threshold that
 its shock must pass, and c(x) = E max(shock - t(x), 0). With payoffs u = Z theta,
@@ -34,11 +34,14 @@ from parddc.outcomes.normalisation import Normalisation
 TIE = 1e-9  # log odds this close are equal
 ROUNDING = 1e-8  # a parameter that moves no payoff by this much is zero
 LEAST_GAP = 1e-7  # as a share of the logistic distribution's gaps between thresholds
-_SOLVED, _INFEASIBLE, _UNBOUNDED = 0, 2, 3
+# The statuses of scipy.optimize.linprog.
+_SOLVED = 0
+_INFEASIBLE = 2
+_UNBOUNDED = 3
 
 
 class Vertex(NamedTuple):
-    """A solution of the programme: parameters, and p, t and c at each distinct probability, largest first."""
+    """Holds a solution: the parameters, and p, t and c at each distinct probability, largest first."""
 
     theta: np.ndarray
     probabilities: np.ndarray
@@ -47,7 +50,7 @@ class Vertex(NamedTuple):
 
 
 class Programme:
-    """The constraints for `model` at the probabilities `ccp`. `names` include an added intercept."""
+    """Holds the constraints for `model` at the probabilities `ccp`. `names` has any added intercept."""
 
     def __init__(self, model: Model, ccp: np.ndarray) -> None:
         available = model.available.reshape(-1, 2)
@@ -66,6 +69,7 @@ class Programme:
         u0, u1 = (part / self._units for part in payoffs)
         only_1 = ~available[:, 0]
         follow = sparse.diags_array(1.0 * ~only_1) @ ahead[0] + sparse.diags_array(1.0 * only_1) @ ahead[1]
+        base_payoff = np.where(only_1[:, None], u1, u0)  # of choice 0, or of choice 1 where only that is open
         cells = sparse.eye_array(len(both), format="csr")
         step = pick[1:] - pick[:-1]
         gaps = sparse.eye_array(n - 1)
@@ -76,15 +80,7 @@ class Programme:
         rows = [
             # coefficients, Q, t, c, a, b, the slack of c >= -t
             [(u0 - u1)[both], (ahead[0] - ahead[1])[both], -member, None, None, None, None],
-            [
-                np.where(only_1[:, None], u1, u0),
-                follow - cells,
-                None,
-                cells[both].T @ member,
-                None,
-                None,
-                None,
-            ],
+            [base_payoff, follow - cells, None, cells[both].T @ member, None, None, None],
             [None, None, step, None, -gaps, -gaps, None],
             [None, None, None, step, p_before, p_after, None],
             [None, None, ends, ends, None, None, -np.ones((1, 1))],

@@ -1,14 +1,25 @@
-"""Credible sets as they are reported and stored."""
+"""Holds credible sets as they are reported and stored."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
+
+import numpy as np
+
+from parddc.model.draws import Draws
+from parddc.shocks.family import Family
 
 KINDS = ("ellipsoid", "likelihood")
 
 
+def draw_of_point(record: Mapping[str, Any], family: Family) -> Draws:
+    """Return one of the stored `points` of `CredibleSets` as a single draw."""
+    return Draws(family, *(np.array([record[field]], dtype=float) for field in Draws._fields[1:]))
+
+
 @dataclass(frozen=True)
 class CredibleSets:
-    """The sets at one level.
+    """Holds the sets at one level.
 
     by_quantity       for each name: "ellipsoid" and "likelihood", each [low, high] or None; "status" and
                       "settled" of their ends, by kind; "likelihood_draws", the range before optimisation;
@@ -35,5 +46,5 @@ class CredibleSets:
     restriction: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything but the points."""
+        """Return everything but the points."""
         return {key: value for key, value in asdict(self).items() if key != "points"}

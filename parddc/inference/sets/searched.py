@@ -1,4 +1,4 @@
-"""The quantities whose ends are searched for: their values, their limits, and what a step costs."""
+"""Describes the quantities whose ends are searched for: their values, their limits, and what a step costs."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from parddc.inference.searches.quantity import SearchedQuantity
-from parddc.inference.sets.endpoints import Objective, Sample
+from parddc.inference.sets.endpoints import DrawsInSet, Objective
 from parddc.inference.sets.surface import MixtureSurface
 from parddc.model.draws import Draws
 from parddc.outcomes.estimands import Estimands
@@ -27,7 +27,7 @@ class Objectives:
 
     def __init__(
         self,
-        sample: Sample,
+        sample: DrawsInSet,
         estimands: Estimands,
         values: Mapping[str, np.ndarray],
         combinations: Mapping[str, np.ndarray] | None = None,
@@ -54,6 +54,7 @@ class Objectives:
         return bool(np.nanmax(sizes[0]) - np.nanmin(sizes[0]) <= 1e-11 * np.nanmax(np.abs(sizes)))
 
     def _at(self, name: str, draws: Draws) -> np.ndarray:
+        """Return a quantity, or one of the `combinations`, at any draws."""
         if name in self._combinations:
             reported = self.normalisation(draws)[0].theta
             return self.sample.target.standardisation.standard(reported) @ self._combinations[name]
@@ -68,7 +69,9 @@ class Objectives:
             sizes = [max(each.available.size / model.available.size, 1) for each in models]
             self._solves[name] = sum(sizes) + _READING * len(self.estimands.terms_of(name))
         solves = self._solves[name]
-        return 100 + solves * cells / 20 if self.estimands.in_python(name) else solves * (2 + cells / 200)
+        if self.estimands.in_python(name):  # which solves afresh for each direction
+            return 100 + solves * cells / 20
+        return solves * (2 + cells / 200)
 
     def quantity(self, name: str, tick: Tick = lambda: None) -> Objective:
         """Return what a search needs to know of a quantity. Its surface calls `tick` between solves."""

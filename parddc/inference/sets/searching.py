@@ -1,4 +1,4 @@
-"""Which tasks give the ends of each quantity's likelihood set, in which rounds, and how much work they get.
+"""Plans the tasks that find the ends of each quantity's likelihood set: their rounds and their budgets.
 
 1. Scouts climb towards both ends of each parameter, and leave landmarks.
 2. The ends of the quantity that sets the size of all parameters are found, and become landmarks too.
@@ -45,7 +45,7 @@ def _passes(effort: int) -> list[int]:
 
 
 class _Plan(NamedTuple):
-    """What each end of one quantity gets: the budget at effort 1, the passes, and the landmarks."""
+    """Says what each end of one quantity gets: the budget at effort 1, the passes, and the landmarks."""
 
     budget: float
     passes: list[int]

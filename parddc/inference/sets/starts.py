@@ -1,4 +1,4 @@
-"""Where climbs start: at draws, at landmarks, or at the best end so far, shaken out of its local optimum."""
+"""Chooses where climbs start: at draws, at landmarks, or at the best end so far, once it is shaken."""
 
 from collections.abc import Callable, Sequence
 

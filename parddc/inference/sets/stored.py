@@ -1,4 +1,4 @@
-"""Credible sets for the identified set of every parameter and outcome.
+"""Finds a run's credible sets for the identified set, and keeps them in its folder.
 
 Both kinds are the values that a quantity takes over a credible set for the choice probabilities: the
 paper's ellipsoid, or the set where the likelihood is high. docs/intervals.md explains how to read them.
@@ -29,8 +29,10 @@ LEGEND = (
     "values ran away or a denominator passed through zero."
 )
 MOST_EFFORT = 1000
-EXTRA, EXTRA_VERSION = "credible_sets", 2
-_BY_NAME, _NO_SET = ("by_quantity", "points", "efforts"), ("m", "loglik")
+EXTRA = "credible_sets"  # the name of the record in a run folder
+EXTRA_VERSION = 2
+_BY_NAME = ("by_quantity", "points", "efforts")  # the fields of `CredibleSets` that are keyed by quantity
+_NO_SET = ("m", "loglik")
 
 
 def why_no_sets(model: Model) -> str | None:

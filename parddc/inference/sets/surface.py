@@ -1,4 +1,4 @@
-"""The criterion and one quantity: at a point, and to first order at many points beside it.
+"""Evaluates the criterion and one quantity at a point, and to first order at many points beside it.
 
 Models are solved with the reported parameters and shocks, both divided by the scale factor. Those shocks
 differ from the raw ones only by offsets, which all components share.
@@ -21,7 +21,7 @@ from parddc.sampler.target import Target
 _BLOCK_CELLS = 2**18  # choice probabilities held at once
 
 
-class Values(NamedTuple):
+class SurfaceValues(NamedTuple):
     """Holds for each point the probabilities of the cells with counts, the quantity and the scale factor.
 
     signed    what each stated sign keeps positive
@@ -38,7 +38,7 @@ class Values(NamedTuple):
 
 
 class Variations(NamedTuple):
-    """Points beside a point, one a row.
+    """Lists points beside a point, one a row.
 
     Each has its own head, and the component `added` in place of the one `replaced`, which is -1 for none.
     """
@@ -112,7 +112,7 @@ class MixtureSurface:
         scale: np.ndarray,
         solve: Callable[[MixtureSolver, np.ndarray, np.ndarray], np.ndarray],
         draws: Callable[[], Draws],
-    ) -> Values:
+    ) -> SurfaceValues:
         """Return the values at rows of `heads`, whose shocks have these `means` and this `scale` factor."""
         self._tick()
         raw, transitions = self._coordinates.parameters(heads, point.transitions)
@@ -141,7 +141,7 @@ class MixtureSurface:
         probabilities = tables[0].reshape(n, -1).take(self._cells, axis=1)
         if transitions.size:
             probabilities = np.hstack([probabilities, transitions])
-        return Values(probabilities, value, scale, self._signs(raw, means), *self._measured(raw))
+        return SurfaceValues(probabilities, value, scale, self._signs(raw, means), *self._measured(raw))
 
     def _measured(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the measurements' log-likelihood at rows of parameters, and their whitened parameters."""
@@ -151,7 +151,7 @@ class MixtureSurface:
             whitened = np.hstack([whitened, theta[:, term.columns] @ root.T])
         return loglik, whitened
 
-    def at(self, point: MixturePoint) -> Values:
+    def at(self, point: MixturePoint) -> SurfaceValues:
         """Solve at a point. The result has one row, with NaN where a model cannot be solved."""
         mean = point.mixture[:, 0] @ point.mixture[:, 2:]
         return self._values(
@@ -163,7 +163,9 @@ class MixtureSurface:
             lambda: self._coordinates.draw(point),
         )
 
-    def _beside(self, point: MixturePoint, heads: np.ndarray, index: np.ndarray, added: np.ndarray) -> Values:
+    def _beside(
+        self, point: MixturePoint, heads: np.ndarray, index: np.ndarray, added: np.ndarray
+    ) -> SurfaceValues:
         """Return the values at one block of variations."""
         mixture = point.mixture
         removed = mixture[index] * (index >= 0)[:, None]
@@ -189,10 +191,12 @@ class MixtureSurface:
             draws,
         )
 
-    def beside(self, point: MixturePoint, variations: Variations) -> Values:
+    def beside(self, point: MixturePoint, variations: Variations) -> SurfaceValues:
         """Return the values at `variations` of the point last given to `at`, to first order."""
         blocks = [
             self._beside(point, *(part[first : first + self._block] for part in variations))
             for first in range(0, len(variations.heads), self._block)
         ]
-        return blocks[0] if len(blocks) == 1 else Values(*map(np.concatenate, zip(*blocks, strict=True)))
+        return (
+            blocks[0] if len(blocks) == 1 else SurfaceValues(*map(np.concatenate, zip(*blocks, strict=True)))
+        )

@@ -1,4 +1,4 @@
-"""The tasks of a search for the ends of likelihood sets.
+"""Defines the tasks of a search for the ends of likelihood sets.
 
 Tasks and their results hold points as *records*, in JSON's own types. A result is then the same whether it
 comes from this thread, from another rank or from the run folder.
@@ -32,6 +32,7 @@ def _side_record(side: Side) -> Record:
 
 
 def _side(record: Record, family: Family) -> Side:
+    """Return the `Side` that `_side_record` wrote."""
     end = record["end"]
     endpoint = Endpoint(end["value"], "unsettled", _draws(end["point"], family), end["criterion"])
     fields: dict[str, Any] = deepcopy(record) | {"end": endpoint}  # a search adds to the lists

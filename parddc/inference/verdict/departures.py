@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import null_space
 
-from parddc.inference.logit.fit import LogitProblem
 from parddc.inference.logit.newton import STEP
+from parddc.inference.logit.problem import LogitProblem
 from parddc.inference.robust.first_stages import DIRECTIONS, FirstStages
 from parddc.inference.verdict.situations import Situations
 from parddc.likelihood.counts import LEAST_PROBABILITY
@@ -31,7 +31,7 @@ _ROUNDING = 1e-8  # share of a direction's information that finite differences m
 _UNEXPECTED = 0.01  # choices expected in all, at least, so that a choice the logit rules out still counts
 
 
-class Terms(NamedTuple):
+class DepartureTerms(NamedTuple):
     """Holds the logit's `chances` (situation, choice), and the terms' `values` (term, situation, choice).
 
     The first `fitted` are the logit's own parameters. The next `held` are what the logit holds and one
@@ -136,7 +136,7 @@ class Departures:
             row[:] = np.tensordot(terms, change) / stages.step
         return np.array([directions.gradient(column).vector for column in slopes.T])
 
-    def terms(self, stopped: np.ndarray) -> Terms:
+    def terms(self, stopped: np.ndarray) -> DepartureTerms:
         """Return all terms. The mask `stopped` marks the parameters that a stated sign holds at zero."""
         basis, slopes = self._problem.basis, self._along_parameters()
         free = null_space(basis[stopped]).T @ slopes if stopped.any() else slopes
@@ -145,4 +145,4 @@ class Departures:
         terms = self._extended(terms, np.vstack([slopes, self._along_one_component()]))
         held = len(terms) - fitted
         terms = self._extended(terms, self._towards_mixtures())
-        return Terms(self._chances, terms.reshape(-1, *self._chances.shape), fitted, held)
+        return DepartureTerms(self._chances, terms.reshape(-1, *self._chances.shape), fitted, held)

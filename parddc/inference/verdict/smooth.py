@@ -16,12 +16,12 @@ from scipy.special import chdtrc
 from parddc.data.design import Design, design_of
 from parddc.data.observed import Data
 from parddc.data.panel import Panel
-from parddc.inference.logit.fit import LogitProblem
 from parddc.inference.logit.hidden import preferring
+from parddc.inference.logit.problem import LogitProblem
 from parddc.inference.logit.signed import within_signs
 from parddc.inference.robust.clusters import clusters_of
 from parddc.inference.robust.first_stages import FirstStages
-from parddc.inference.verdict.departures import Departures, Terms
+from parddc.inference.verdict.departures import Departures, DepartureTerms
 from parddc.inference.verdict.situations import Situations, situations_of
 from parddc.model.model import Model
 
@@ -41,7 +41,7 @@ class SmoothTest(NamedTuple):
     design_effect: float
 
 
-def _gain(terms: Terms, counts: np.ndarray, start: np.ndarray) -> tuple[float, np.ndarray]:
+def _gain(terms: DepartureTerms, counts: np.ndarray, start: np.ndarray) -> tuple[float, np.ndarray]:
     """Return the most log-likelihood that the first `len(start)` terms gain, and their coefficients."""
     from scipy.optimize import minimize  # slow to import
 
@@ -64,7 +64,7 @@ def _gain(terms: Terms, counts: np.ndarray, start: np.ndarray) -> tuple[float, n
     return -float(found.fun), found.x
 
 
-def _design_effects(terms: Terms, situations: Situations, panel: Panel | None) -> np.ndarray:
+def _design_effects(terms: DepartureTerms, situations: Situations, panel: Panel | None) -> np.ndarray:
     """Return how many times more each tested term's score varies than the likelihood supposes.
 
     It is measured from the clusters' totals. Few clusters measure it badly, so it is never taken to be less
@@ -88,7 +88,7 @@ def _design_effects(terms: Terms, situations: Situations, panel: Panel | None) -
     return np.fmax(by_weights, by_clusters)
 
 
-def _sizes(terms: Terms, choices: float) -> list[int]:
+def _sizes(terms: DepartureTerms, choices: float) -> list[int]:
     """Return the numbers of terms to test, with so many effective `choices` in the data."""
     most = min(len(terms.values) - terms.fitted - terms.held, max(int(choices / CHOICES_A_TERM), 1))
     shapes = {0, most, *(2**power for power in range(most.bit_length()))}
