@@ -1,4 +1,4 @@
-"""The plain lines that a summary and a report open with: what the logit, the posterior and the data say."""
+"""Words the answers that a summary and a report open with: what the logit, posterior and data each say."""
 
 import math
 from collections.abc import Mapping
@@ -10,12 +10,12 @@ from parddc.report.ends import SIDES
 from parddc.report.intervals import level_text, robust_ends, sets_of
 from parddc.support.words import listed, percent
 
-MOST_ANSWERS = 12
-_PROMISE = 0.03  # of a set's length: how far a settled end may yet be passed
+MOST_ANSWERS = 12  # quantities that get an answer in words; the tables have the rest
+_SETTLED_ERROR = 0.03  # of a set's length: how far a settled end may yet be passed
 
 
 def _number(value: float | None, quantity: Mapping[str, Any]) -> str:
-    """With the digits that the posterior interval's width calls for."""
+    """Return a value with the digits that the width of the quantity's posterior interval calls for."""
     if value is None:
         return "undefined"
     robust = quantity["robust"]
@@ -28,11 +28,14 @@ def _number(value: float | None, quantity: Mapping[str, Any]) -> str:
 
 
 def _range(ends: list[float | None], quantity: Mapping[str, Any]) -> str:
+    """Word an interval, where None is an infinite end."""
     low, high = (_number(end, quantity) for end in ends)
-    if None in ends:
-        return (
-            "unbounded" if ends[0] == ends[1] else f"{low} or more" if ends[1] is None else f"{high} or less"
-        )
+    if ends[0] is None and ends[1] is None:
+        return "unbounded"
+    if ends[1] is None:
+        return f"{low} or more"
+    if ends[0] is None:
+        return f"{high} or less"
     return f"{low} to {high}"
 
 
@@ -44,6 +47,7 @@ def _interval(entry: Mapping[str, Any], plain: list | None, quantity: Mapping[st
 
 
 def _logit(quantity: Mapping[str, Any], level: str) -> str:
+    """Word the logit's estimate and interval."""
     logit = quantity["logit"] or {}
     if logit.get("estimate") is None:
         return "has no estimate."
@@ -51,10 +55,11 @@ def _logit(quantity: Mapping[str, Any], level: str) -> str:
 
 
 def _posterior(quantity: Mapping[str, Any], level: str, change: bool) -> str:
+    """Word the posterior's centre and interval and, for a `change`, the chance of its sign."""
     if quantity["median"] is None:
         return "is undefined in some draws."
     centre = _number(quantity["median" if quantity["mean"] is None else "mean"], quantity)
-    text = centre + " as a median" * (quantity["mean"] is None)
+    text = f"{centre} as a median" if quantity["mean"] is None else centre
     text += _interval(quantity, quantity["hpd"], quantity, level) + "."
     if change and quantity["verdict"] != "constant":
         positive = (quantity["robust"] or quantity)["positive"]
@@ -72,19 +77,15 @@ def _width(quantity: Mapping[str, Any]) -> list[tuple[str, str]]:
     )
     for kind, entry, key in kinds:
         if entry and entry.get("robust") and (why := why_wider(entry["robust"])):
-            return [
-                (
-                    "Width",
-                    f"Beside the plain {kind}, {_range(entry[key], quantity)}, the robust one is {why}.",
-                )
-            ]
+            text = f"Beside the plain {kind}, {_range(entry[key], quantity)}, the robust one is {why}."
+            return [("Width", text)]
     return []
 
 
 def _sign(sets: Mapping[str, Any]) -> str:
-    """What the set says of a change's sign. Within the promise of zero, a settled end cannot exclude it."""
+    """Word what the set says of a change's sign. A settled end within its error of zero cannot exclude it."""
     (low, high), (below, above) = sets["likelihood"], sets["status"]["likelihood"]
-    margin = _PROMISE * (high - low) if "unbounded" not in (below, above) else 0.0
+    margin = _SETTLED_ERROR * (high - low) if "unbounded" not in (below, above) else 0.0
     for status, end, way, other in ((below, low, "rise", "fall"), (above, -high, "fall", "rise")):
         if status == "settled" and end > margin:
             return f"So it is a {way}, whatever the shocks."
@@ -96,6 +97,7 @@ def _sign(sets: Mapping[str, Any]) -> str:
 
 
 def _data(quantity: Mapping[str, Any], change: bool) -> str:
+    """Word the values that the likelihood set excludes, as far as its ends have settled."""
     sets = quantity["identified_set"]
     if robust := robust_ends(sets):
         pairs = zip(sets["likelihood"], robust, strict=True)
@@ -125,6 +127,7 @@ def _data(quantity: Mapping[str, Any], change: bool) -> str:
 
 
 def _rests_on(name: str, sets: Mapping[str, Any]) -> list[str]:
+    """Return a sentence for each end at which other parameters have the opposite of their usual sign."""
     found = []
     for side, point in zip(SIDES, sets["points"], strict=True):
         signs = [
@@ -132,7 +135,8 @@ def _rests_on(name: str, sets: Mapping[str, Any]) -> list[str]:
             for own in point["opposite"]
             if own != name
         ]
-        found += [f"The {side} end rests on {listed(signs)}."] if signs else []
+        if signs:
+            found.append(f"The {side} end rests on {listed(signs)}.")
     return found
 
 
@@ -158,7 +162,7 @@ def _title(name: str, quantities: Mapping[str, Any]) -> str:
 
 
 def answers(summary: Mapping[str, Any]) -> list[tuple[str, list[tuple[str, str]]]]:
-    """For each leading quantity a title, and a sentence from each source."""
+    """Return a title for each leading quantity, with a sentence from each source."""
     level, found = level_text(summary["level"]), []
     for name in summary["leading"][:MOST_ANSWERS] if summary["draws"] else ():
         quantity = summary["quantities"][name]
@@ -198,7 +202,7 @@ def sign_advice(summary: Mapping[str, Any]) -> list[str]:
 
 
 def closing(summary: Mapping[str, Any], has_bounds: bool = False) -> list[str]:
-    """How to read the answers, and what to do next. A report may have sensitivity bounds already."""
+    """Say how to read the answers, and what to do next. A report may have sensitivity bounds already."""
     if not (summary["leading"] and summary["draws"]):
         return []
     sentences = ["The logit assumes the shocks' distribution, and the posterior a prior over it."]

@@ -1,4 +1,4 @@
-"""The table that sets several fits side by side, as a paper prints it."""
+"""Sets several fits side by side in one table, as a paper prints it."""
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
@@ -58,6 +58,7 @@ def _under(entry: Numbers | None, shows_errors: bool, step: float | None) -> Cel
 
 
 def _quantity_rows(numbers: Numbers, name: str) -> Iterator[list[Cell]]:
+    """Yield a quantity's row of estimates, and one of errors or intervals if any fit has them."""
     entries = [fit["quantities"].get(name) for fit in numbers["fits"].values()]
     step = _step(entries)
     estimates = [Printed(rounded(entry["estimate"], step)) if entry else _BLANK for entry in entries]
@@ -68,6 +69,7 @@ def _quantity_rows(numbers: Numbers, name: str) -> Iterator[list[Cell]]:
 
 
 def _statistic_rows(numbers: Numbers, key: str) -> Iterator[list[Cell]]:
+    """Yield a statistic's row if the comparison has it, and one of its errors if any fit has them."""
     form = STATISTICS[key][1]
 
     def cells(source: str, frame: str) -> list[Cell]:
@@ -81,6 +83,7 @@ def _statistic_rows(numbers: Numbers, key: str) -> Iterator[list[Cell]]:
 
 
 def _table(numbers: Numbers) -> Table:
+    """Return the printed table: estimates, statistics and sizes, with a rule between the blocks."""
     blocks = [
         [row for name in numbers["labels"] for row in _quantity_rows(numbers, name)],
         [row for key in STATISTICS if key not in _SIZES for row in _statistic_rows(numbers, key)],
@@ -89,7 +92,8 @@ def _table(numbers: Numbers) -> Table:
     rows: list[list[Cell]] = []
     rules = []
     for block in filter(None, blocks):
-        rules += [len(rows)] if rows else []
+        if rows:
+            rules.append(len(rows))
         rows += block
     return Table(["", *numbers["fits"]], rows, notes=numbers["notes"], rules=rules)
 
@@ -128,9 +132,11 @@ def uncertainty_note(
     if shows_errors:
         names = {"hessian": "the Hessian", "outer": "the scores' outer products", "clustered": "clusters"}
         parts = [f"standard errors from {names[kind]}" for kind in sorted(errors)]
-        under = " or ".join(parts + ["posterior standard deviations"] * bool(runs))
+        if runs:
+            parts.append("posterior standard deviations")
+        under = " or ".join(parts)
         return f"Entries are {what}, with {under} in parentheses."
-    return f"Entries are {what}, with {'robust ' * robust}{level_text(level)} intervals in brackets."
+    return f"Entries are {what}, with {'robust ' if robust else ''}{level_text(level)} intervals in brackets."
 
 
 class Comparison:

@@ -178,7 +178,8 @@ def export(
     if not folder.n_draws or (prior and not posterior.prior):
         lacking = "no draws of the prior until it finishes" if folder.n_draws else "no draws yet"
         raise InputError(f"The run at {folder.path} has {lacking}. Wait for it, or resume it.")
-    path = out or folder.path / f"{'types' if types else 'prior' if prior else 'draws'}{ENDINGS[format]}"
+    stem = "prior" if prior else "draws"
+    path = out or folder.path / f"{'types' if types else stem}{ENDINGS[format]}"
     refuse_existing(path)
     with new_file(path) as temporary:
         if types:

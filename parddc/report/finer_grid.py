@@ -19,6 +19,7 @@ class GridComparison(LogitSummary):
     """The logit's estimates on two grids. Printing it gives the text of `parddc finer-grid`."""
 
     def render(self, format: str = "text") -> str:
+        """Return the table as "text", "json", "csv" or "latex"."""
         check_format(format)
         result = self._numbers
         if format == "json":
@@ -35,7 +36,7 @@ class GridComparison(LogitSummary):
         }
         if sizes and result["converged"]:
             name = max(sizes, key=sizes.__getitem__)
-            advice = " Use more points." * (sizes[name] > _SMALL)
+            advice = " Use more points." if sizes[name] > _SMALL else ""
             notes.append(f"The largest change is {sizes[name]:.2g} standard errors, in {name}.{advice}")
         notes.append("Both grids have the same ends, so this does not show what a wider one would change.")
         columns = ["quantity", *(column.replace("_", " ") for column in _COLUMNS)]

@@ -1,4 +1,4 @@
-"""`parddc.fit_logit`, and the fit as a user holds it: one that predicts, and shows itself in a notebook."""
+"""Defines `parddc.fit_logit`, and the fit that a user holds, which predicts and shows in a notebook."""
 
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any

@@ -1,4 +1,4 @@
-"""The table of `parddc mle`."""
+"""Defines `parddc.logit_summary`, and makes the table of `parddc mle`."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -151,10 +151,11 @@ def logit_summary(
 def _kinds(result: Mapping[str, Any]) -> list[str]:
     """Return the kinds of standard error that these data can have."""
     clustered = result["units"] or any(entry["se_clustered"] for entry in result["quantities"].values())
-    return ["hessian", "outer", *["clustered"] * bool(clustered)]
+    return ["hessian", "outer", "clustered"] if clustered else ["hessian", "outer"]
 
 
 def _csv(result: Mapping[str, Any]) -> Table:
+    """Return the table for CSV, whose columns are named as the JSON's keys are."""
     kinds, rows = _kinds(result), []
     for name, entry in tabled(result).items():
         cells = [
@@ -167,6 +168,7 @@ def _csv(result: Mapping[str, Any]) -> Table:
 
 
 def _table(result: Mapping[str, Any]) -> Table:
+    """Return the printed table, with the log-likelihood and the sample's size in its title."""
     rows = []
     for name, entry in tabled(result).items():
         errors = [entry[f"se_{kind}"] for kind in _kinds(result)]
@@ -175,7 +177,7 @@ def _table(result: Mapping[str, Any]) -> Table:
     robust = f"robust {level_text(result['level'])} interval"
     columns = ["quantity", "estimate", robust, "plain interval", *(f"se {kind}" for kind in _kinds(result))]
     units = f" by {result['units']:,} units" if result["units"] else ""
-    moves = ", with their moves" * result["loglik_includes_moves"]
+    moves = ", with their moves" if result["loglik_includes_moves"] else ""
     values = "".join(
         f", and {size:,.10g} values of {name}" for name, size in result.get("measured", {}).items()
     )

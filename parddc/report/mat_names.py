@@ -8,8 +8,15 @@ import struct
 import sys
 from collections.abc import Sequence
 
-_INT8, _INT32, _UINT32, _MATRIX, _UTF16, _UTF32 = 1, 5, 6, 14, 17, 18  # types of data
-_CELL, _CHAR = 1, 4  # classes of arrays
+# The codes of the version 5 format: types of data, and then classes of arrays.
+_INT8 = 1
+_INT32 = 5
+_UINT32 = 6
+_MATRIX = 14
+_UTF16 = 17
+_UTF32 = 18
+_CELL = 1
+_CHAR = 4
 
 
 def _element(kind: int, content: bytes) -> bytes:

@@ -1,4 +1,4 @@
-"""How results that have several parts show themselves in a notebook."""
+"""Shows results that have several parts in a notebook."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -22,7 +22,7 @@ def summary_html(summary: Mapping[str, Any], headline: str, tables: Mapping[str,
 def diagnosis_html(verdict: str, findings: list[Finding]) -> str:
     """Return the verdict above a row for each finding."""
     rows = [
-        [finding.status, finding.check, finding.message + f" Remedy: {finding.remedy}" * bool(finding.remedy)]
-        for finding in findings
+        [status, check, f"{message} Remedy: {remedy}" if remedy else message]
+        for check, status, message, remedy in findings
     ]
     return html_block(html_paragraph(verdict, bold=True), html_table(rows))

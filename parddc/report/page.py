@@ -25,7 +25,8 @@ from parddc.report.sections import Section, sections
 from parddc.report.sensitivity import Bounds
 from parddc.report.sensitivity_page import sensitivity_sections
 from parddc.report.sensitivity_text import tables as sensitivity_tables
-from parddc.report.summary import Summary, headline, tables
+from parddc.report.summary import Summary, headline
+from parddc.report.summary_tables import tables
 from parddc.support.atomic import write_atomically
 
 MARK = "parddc report"  # in every page and PDF written here, so that a later report may replace them
@@ -67,7 +68,7 @@ def _save(files: dict[Path, bytes | None]) -> None:
 
 def _pdf_paths(section: Section, folder: Path | None) -> list[Path]:
     """Return the paths of a section's figures in `folder`, as name.pdf, name-2.pdf and so on."""
-    numbers = [f"-{number}" * (number > 1) for number in range(1, len(section.drawings) + 1)]
+    numbers = [f"-{number}" if number > 1 else "" for number in range(1, len(section.drawings) + 1)]
     return [folder / f"{section.name}{number}.pdf" for number in numbers] if folder else []
 
 

@@ -1,4 +1,4 @@
-"""What `predict` returns."""
+"""Defines the `Prediction` that `predict` returns."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -75,9 +75,8 @@ class Prediction:
         predicted, (index, places) = self._predicted, self._layout
         model = predicted.model
         values = np.full((len(index), len(model.players) or 1, model.n_choices), np.nan)
-        values[places, predicted.panel.period if model.players else 0] = predicted.chances[
-            predicted.situation
-        ]
+        player = predicted.panel.period if model.players else 0  # a game's panel keeps the player there
+        values[places, player] = predicted.chances[predicted.situation]
         columns = pd.Index(model.choices)
         if model.players:
             columns = pd.MultiIndex.from_product([model.players, model.choices], names=["player", "choice"])
@@ -169,6 +168,7 @@ class Prediction:
         return measured_values(self._groups, name, by, level)
 
     def _table(self) -> Table:
+        """Return the table of predicted and observed shares, with the log score in its title."""
         predicted, notes = self._predicted, list(self._notes)
         model, panel = predicted.model, predicted.panel
         total = panel.weight.sum()

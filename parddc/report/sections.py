@@ -1,4 +1,4 @@
-"""Which figures a run's report shows, in which order, and the words under each."""
+"""Chooses the figures that a run's report shows, their order, and the words under each."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -20,7 +20,7 @@ _MOST_VARIABLES = 12  # along which a measurement is drawn, which fill a sheet o
 
 
 class Section(NamedTuple):
-    """`name` is that of the method of `Figures`. Many quantities take several drawings."""
+    """Holds one section of figures. `name` is a method of `Figures`. Many quantities take several drawings."""
 
     name: str
     title: str
@@ -31,7 +31,7 @@ class Section(NamedTuple):
 def _in_parts(
     name: str, title: str, caption: str, draw: Callable[..., Figure], names: Sequence[Any], size: int
 ) -> Iterator[Section]:
-    """Drawings of `size` names each, so that each fits on a sheet of paper."""
+    """Yield a section with drawings of `size` names each, so that each fits on a sheet of paper."""
     shown = names[:MOST_PANELS]
     if len(shown) < len(names):
         caption += (
@@ -86,7 +86,7 @@ def _fit_sections(posterior: Posterior, figures: Figures, level: float) -> Itera
 def sections(
     posterior: Posterior, figures: Figures, level: float, wanted: Sequence[str] | None, with_sets: bool
 ) -> Iterator[Section]:
-    """The sections that apply to this run, with the quantities `wanted` or else the main ones."""
+    """Yield the sections that apply to this run, with the quantities `wanted` or else the main ones."""
     folder, model, percent = posterior.folder, posterior.folder.target.model, level_text(level)
     defined = {name for name, draws in posterior.values.items() if np.isfinite(draws).all()}
     parameters, outcomes = (
@@ -111,15 +111,11 @@ def sections(
         caption += f" {evidence['text']}"
     yield Section("components", "Number of components", caption, [figures.components])
 
+    has_sets = with_sets and not why_no_sets(model)
+    others = ", the posterior interval, and the two credible sets" if has_sets else " and posterior interval"
     caption = (
-        f"Posterior and prior densities, above the {percent} logit interval"
-        + (
-            " and posterior interval. "
-            if why_no_sets(model) or not with_sets
-            else ", the posterior interval, and the two credible sets. "
-        )
-        + "A line over a pale band is robust, and the band is its plain version. "
-        + "Dots are the logit estimate and the posterior mean. "
+        f"Posterior and prior densities, above the {percent} logit interval{others}. A line over a pale band "
+        "is robust, and the band is its plain version. Dots are the logit estimate and the posterior mean. "
         "An arrow is an end beyond the axis."
     )
     units = " Parameters are in the logit's units: shocks have mean zero and the scale of the logistic."

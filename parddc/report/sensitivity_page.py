@@ -1,4 +1,4 @@
-"""Sensitivity bounds as sections of a run's report."""
+"""Makes sensitivity bounds into sections of a run's report."""
 
 from functools import partial
 
@@ -7,7 +7,7 @@ from parddc.report.sensitivity import Bounds
 
 
 def sensitivity_sections(bounds: Bounds) -> list[Section]:
-    """The curves, four to a drawing, and the shocks behind their ends."""
+    """Return the sections of the curves, four to a drawing, and of the shocks behind their ends."""
     names = list(bounds.to_dict()["quantities"])
     curves = [partial(bounds.figure, names[first : first + 4]) for first in range(0, len(names), 4)]
     caption = (

@@ -1,4 +1,4 @@
-"""Sensitivity bounds as a sentence and as tables."""
+"""Words sensitivity bounds as a sentence and as tables."""
 
 import math
 from collections.abc import Mapping
@@ -25,17 +25,20 @@ def _span(lower: Bound, upper: Bound) -> str:
 
 
 def _rounded_down(distance: float) -> str:
+    """Return a distance rounded down to two significant digits, so that a claim about it stays true."""
     unit = 10.0 ** (math.floor(math.log10(distance)) - 1)
     return f"{math.floor(distance / unit + 1e-9) * unit:g}"
 
 
 def rejections(check: FitCheck) -> list[str]:
     """Return the names of the checks by which the data reject one fit."""
-    return ["fit"] * check.frequencies.rejects + ["histories"] * check.histories.rejects
+    verdicts = {"fit": check.frequencies.rejects, "histories": check.histories.rejects}
+    return [name for name, rejects in verdicts.items() if rejects]
 
 
 def _at(distances: list[float]) -> str:
-    return f"at distance{'s' * (len(distances) > 1)} {listed([f'{x:g}' for x in distances], len(distances))}"
+    noun = "distances" if len(distances) > 1 else "distance"
+    return f"at {noun} {listed([f'{x:g}' for x in distances], len(distances))}"
 
 
 def misfit_warnings(checks: Mapping[float, FitCheck]) -> list[str]:
@@ -91,8 +94,10 @@ def sentence(
         )
     if (breakdown := curve.breakdown) and curve.threshold is not None:
         above = curve.estimates[0] > curve.threshold
-        claim = f"{'above' if above else 'below'} {curve.threshold:g}"
-        claim = claim if curve.threshold else "positive" if above else "negative"
+        if curve.threshold:
+            claim = f"{'above' if above else 'below'} {curve.threshold:g}"
+        else:
+            claim = "positive" if above else "negative"
         if not breakdown.value:
             text += f"; even the logit does not exclude {curve.threshold:g}"
         elif math.isfinite(breakdown.value):
@@ -101,7 +106,9 @@ def sentence(
             text += f"; it stays {claim} up to {max(lower):g}, the largest distance examined"
     statuses = [end.status for end in quoted] + ([breakdown.status] if breakdown else [])
     text += "." + _rejection(checks, [0.0, distance])
-    return text + " [Do not quote this: a search did not converge.]" * (UNCONVERGED in statuses)
+    if UNCONVERGED in statuses:
+        text += " [Do not quote this: a search did not converge.]"
+    return text
 
 
 def _ends(entry: Mapping[str, Any], i: int) -> tuple[list[float], list[str]]:
@@ -140,7 +147,7 @@ def flat_table(numbers: Mapping[str, Any]) -> Table:
 
 def _marked(entry: Mapping[str, Any], i: int) -> Interval:
     (low, high), statuses = _ends(entry, i)
-    first, second = ("*" * (status == UNCONVERGED) for status in statuses)
+    first, second = ("*" if status == UNCONVERGED else "" for status in statuses)
     return Interval(low, high, (first, second))
 
 

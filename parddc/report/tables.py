@@ -1,4 +1,4 @@
-"""Tables, and their forms as text, CSV, LaTeX and HTML. Strict JSON.
+"""Defines tables, and writes them as text, CSV, LaTeX and HTML. It also writes strict JSON.
 
 Cells hold values, not strings: CSV gets every digit, and the other forms round each row to suit the
 narrowest interval in it.
@@ -23,7 +23,7 @@ from parddc.errors import InputError
 from parddc.report.escape import for_csv, for_latex, for_terminal
 from parddc.support.notebook import html_block, html_paragraph, html_table
 
-WIDTH = 100
+WIDTH = 100  # characters of a line on a terminal
 _NAME_WIDTH = 28  # that a table keeps for names, however wide its other columns are
 _LATEX_CELL = 200  # characters; TeX cannot measure a table that is metres wide
 FORMATS = ("text", "json", "csv", "latex")
@@ -54,7 +54,7 @@ Cell = str | float | Interval | Printed | None
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of cells under `columns`. `formats` gives a column its own format, such as ".3f".
+    """Holds rows of cells under `columns`. `formats` gives a column its own format, such as ".3f".
 
     A line is drawn above each row whose number is in `rules`.
     """
@@ -67,7 +67,7 @@ class Table:
     rules: Collection[int] = ()
 
     def cells(self) -> list[list[str]]:
-        """The rows as they are printed, before any escaping."""
+        """Return the rows as they are printed, before any escaping."""
         printed = []
         for row in self.rows:
             widths = [cell.high - cell.low for cell in row if isinstance(cell, Interval)]
@@ -77,12 +77,12 @@ class Table:
         return printed
 
     def textual(self) -> list[bool]:
-        """Which columns hold words, and so are set flush left."""
+        """Return which columns hold words, and so are set flush left."""
         return [any(isinstance(row[i], str) for row in self.rows) for i in range(len(self.columns))]
 
 
 def _number(value: float, step: float | None) -> str:
-    """`value` with enough digits to show a difference of `step`."""
+    """Return a value with enough digits to show a difference of `step`."""
     if step is None or not math.isfinite(value):
         return f"{value:.4g}" if abs(value) < 1e4 or abs(value) >= 1e9 else f"{value:.0f}"
     decimals = math.ceil(-math.log10(step))
@@ -98,6 +98,7 @@ def rounded(cell: Cell, step: float | None) -> str:
 
 
 def _cell(cell: Cell, spec: str | None, step: float | None) -> str:
+    """Return any cell as text, in the format `spec` if there is one, and otherwise to within `step`."""
     if isinstance(cell, str):
         return cell
     if isinstance(cell, Printed):
@@ -118,7 +119,7 @@ def _cell(cell: Cell, spec: str | None, step: float | None) -> str:
 
 
 def paragraph(text: str, first: str = "", rest: str = "") -> str:
-    """`text` made safe for a terminal and wrapped to its width, with these indents."""
+    """Make text safe for a terminal and wrap it to its width, with these indents."""
     return textwrap.fill(
         for_terminal(text),
         WIDTH,
@@ -130,6 +131,7 @@ def paragraph(text: str, first: str = "", rest: str = "") -> str:
 
 
 def _text(table: Table) -> str:
+    """Write a table for a terminal, with its columns aligned."""
     grid = [[for_terminal(cell) for cell in row] for row in (table.columns, *table.cells())]
     widths = [max(map(cell_len, column)) for column in zip(*grid, strict=True)]
     room = max(WIDTH - sum(width + 2 for width in widths[1:]), _NAME_WIDTH)
@@ -158,7 +160,7 @@ def _csv_value(cell: Any) -> object:
 
 
 def _csv(table: Table) -> str:
-    """A column of intervals becomes two, NAME_low and NAME_high. Titles, notes and marks are left out."""
+    """Write a table as CSV, without title, notes or marks. A column of intervals becomes two."""
     paired = [any(isinstance(row[i], Interval) for row in table.rows) for i in range(len(table.columns))]
     out = io.StringIO()
     writer = csv.writer(out, lineterminator="\n")
@@ -176,8 +178,11 @@ def _csv(table: Table) -> str:
 
 
 def _latex_number(text: str) -> str:
-    if text in ("-", ""):
-        return 2 * text
+    """Set a printed number or interval as mathematics. A missing one becomes a dash."""
+    if not text:
+        return ""
+    if text == "-":
+        return "--"
     text = re.sub(r",(?=\d)", "{,}", text)  # between thousands
     for old, new in (("*", "^{*}"), ("!", "^{!}"), ("%", r"\%"), ("inf", r"\infty"), (", ", r",\ ")):
         text = text.replace(old, new)
@@ -189,7 +194,7 @@ def _latex_words(text: str) -> str:
 
 
 def _latex(table: Table) -> str:
-    """A `table` environment, which needs booktabs. With graphicx, it shrinks to fit the page."""
+    """Write a `table` environment, which needs booktabs. With graphicx, it shrinks to fit the page."""
     lines = [r"\begin{table}[htbp]", r"\centering\footnotesize\setlength{\tabcolsep}{4pt}"]
     if table.title:
         lines.append(rf"\caption{{{for_latex(table.title)}}}\smallskip")
@@ -197,7 +202,8 @@ def _latex(table: Table) -> str:
     lines += [*_SHRINK, rf"\begin{{tabular}}{{{alignment}}}", r"\toprule"]
     lines += [" & ".join(map(_latex_words, table.columns)) + r" \\", r"\midrule"]
     for index, (row, printed) in enumerate(zip(table.rows, table.cells(), strict=True)):
-        lines += [r"\midrule"] * (index in table.rules)
+        if index in table.rules:
+            lines.append(r"\midrule")
         pairs = zip(row, printed, strict=True)
         cells = (_latex_words(text) if isinstance(cell, str) else _latex_number(text) for cell, text in pairs)
         lines.append(" & ".join(cells) + r" \\")
@@ -238,14 +244,14 @@ def check_format(format: str, allowed: Sequence[str] = FORMATS) -> None:
 
 
 def render(tables: Table | Sequence[Table], format: str = "text") -> str:
-    """One table or several as "text", "csv" or "latex", without a final newline."""
+    """Write one table or several as "text", "csv" or "latex", without a final newline."""
     writers = {"text": _text, "csv": _csv, "latex": _latex}
     check_format(format, list(writers))
     return "\n\n".join(map(writers[format], [tables] if isinstance(tables, Table) else tables))
 
 
 def plain(value: Any) -> Any:
-    """`value` in JSON's own types, with None for every number that is not finite."""
+    """Return a value in JSON's own types, with None for every number that is not finite."""
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
@@ -256,5 +262,5 @@ def plain(value: Any) -> Any:
 
 
 def to_json(value: Any) -> str:
-    """Strict JSON: no NaN and no Infinity."""
+    """Write strict JSON, which has no NaN and no Infinity."""
     return json.dumps(plain(value), indent=2, allow_nan=False)

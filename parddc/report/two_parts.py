@@ -8,7 +8,8 @@ from parddc.model.labels import GENERAL_QUANTITIES
 from parddc.report.answers import answers, sign_advice
 from parddc.report.ends import end_tables
 from parddc.report.intervals import interval, level_text, robust_ends, robust_set_interval
-from parddc.report.summary import answer_text, lead, opening, tables
+from parddc.report.summary import answer_text, lead, opening
+from parddc.report.summary_tables import tables
 from parddc.report.tables import Cell, Interval, Table, paragraph, render
 
 

@@ -1,4 +1,4 @@
-"""Every figure of a run, as `Run.figures` offers them."""
+"""Offers every figure of a run, as `Run.figures`."""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, wraps
@@ -23,7 +23,7 @@ from parddc.support.checks import check_level
 from parddc.support.words import suggest
 
 MOST_PANELS = 48  # in one figure
-_SHOCK_DRAWS = 4000
+_SHOCK_DRAWS = 4000  # behind the bands of the shocks' densities, at most
 Arguments = ParamSpec("Arguments")
 Names = str | Sequence[str] | None
 
@@ -40,7 +40,10 @@ def _styled(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
 
 
 def _chosen(names: Names, default: Sequence[str], known: Sequence[str], what: str) -> list[str]:
-    wanted = list(default if names is None else [names] if isinstance(names, str) else names)
+    """Return the `names` to draw, or else the `default`. Refuse unknown ones, none, and too many."""
+    if names is None:
+        names = default
+    wanted = [names] if isinstance(names, str) else list(names)
     for name in wanted:
         if name not in known:
             raise InputError(f"The run has no {what} {name!r} to draw. {suggest(name, known)}")
@@ -54,7 +57,7 @@ def _chosen(names: Names, default: Sequence[str], known: Sequence[str], what: st
 
 
 def main_outcomes(posterior: Posterior) -> list[str]:
-    """The outcomes that counterfactuals change, less the points of curves and paths, which have figures."""
+    """Return the outcomes that counterfactuals change, less the points of curves and paths."""
     estimands = posterior.folder.estimands
     others = {*estimands.on_curves, *estimands.on_paths, *estimands.unchanged(posterior.values)}
     return [name for name in posterior.outcomes if name not in others]
@@ -77,6 +80,7 @@ class Figures:
         return self._summarise(level, list(names))
 
     def _values(self, names: Names, default: Sequence[str], what: str) -> dict[str, np.ndarray]:
+        """Return the draws of the chosen quantities, which must be defined in every draw."""
         values = self._posterior.values
         defined = [name for name, draws in values.items() if np.isfinite(draws).all()]
         wanted = _chosen(names, [name for name in default if name in defined], defined, what)

@@ -1,4 +1,4 @@
-"""Figures of one quantity at a time: m, densities with their intervals, curves and paths."""
+"""Draws one quantity at a time: m, densities with their intervals, curves and paths."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -14,13 +14,15 @@ from parddc.report.figures.style import BAND, INK, LOGIT, POSTERIOR, PRIOR, SET,
 from parddc.report.intervals import SETS, interval, level_text, robust_ends, sets_of
 
 _REACH = 2.0  # the axis goes at most so many times the posterior's width beyond it
-_LEAST_FOR_DENSITY = 30
+_LEAST_FOR_DENSITY = 30  # draws in view
 _ROW = 0.19  # of an interval, where the density has a height of 1
 _OPEN: dict[str, Any] = {"marker": "o", "markerfacecolor": "white", "markersize": 4, "markeredgewidth": 0.9}
 _PLAIN: dict[str, Any] = {"linewidth": 5, "alpha": 0.25, "solid_capstyle": "butt"}
 
 
 class _Bar(NamedTuple):
+    """Describes one interval under a density, with any point estimate and the status of each end."""
+
     name: str
     colour: str
     ends: Sequence[float] | None
@@ -30,7 +32,7 @@ class _Bar(NamedTuple):
 
 
 def components(m: np.ndarray, prior: np.ndarray) -> Figure:
-    """The posterior of the number of components, against its prior P(1), P(2), ..."""
+    """Draw the posterior of the number of components, against its prior P(1), P(2), ..."""
     figure, (axes,) = panels(1, 1, 2.3)
     shares = np.bincount(m.ravel().astype(int), minlength=len(prior) + 1)[1:] / m.size
     shown = min(len(prior), np.flatnonzero(np.maximum(shares, prior) >= 0.001).max() + 2)
@@ -44,12 +46,12 @@ def components(m: np.ndarray, prior: np.ndarray) -> Figure:
 
 
 def density(draws: np.ndarray, low: float, high: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """A kernel estimate between `low` and `high`, which integrates to the share of draws that lie there."""
+    """Return a kernel estimate from `low` to `high`, which integrates to the share of draws there."""
     from arviz_stats.base import array_stats
 
     finite = draws[np.isfinite(draws)]
     inside = (finite[(low <= finite) & (finite <= high)] - low) / (high - low)
-    if len(finite) >= _LEAST_FOR_DENSITY * 10 > len(inside) * 10:  # nearly all of them lie elsewhere
+    if len(inside) < _LEAST_FOR_DENSITY and len(finite) >= 10 * _LEAST_FOR_DENSITY:  # most lie elsewhere
         return np.array([low, high]), np.full(2, len(inside) / len(finite) / (high - low))
     if len(inside) < _LEAST_FOR_DENSITY or np.ptp(inside) < 1e-9:
         return None
@@ -66,6 +68,7 @@ def _robust(bar: _Bar, entry: Mapping[str, Any]) -> _Bar:
 
 
 def _bars(quantity: Mapping[str, Any]) -> list[_Bar]:
+    """Return a quantity's logit interval, posterior interval, ellipsoid set and likelihood set."""
     logit, sets = quantity["logit"] or {}, sets_of(quantity)
     ends = interval(logit.get("ci"))
     status = ["unbounded" if end is None else "settled" for end in logit.get("ci") or ()]
@@ -81,7 +84,7 @@ def _bars(quantity: Mapping[str, Any]) -> list[_Bar]:
 
 
 def _view(draws: np.ndarray, bars: list[_Bar]) -> tuple[float, float]:
-    """The posterior, and the intervals as far as they do not squeeze it into a spike."""
+    """Return limits that hold the posterior, and the intervals unless they would squeeze it into a spike."""
     low, high = np.quantile(draws, [0.005, 0.995])
     for bar in (bar for bar in bars if bar.name == "Posterior" and bar.ends):
         low, high = np.array([min(low, *bar.ends or ()), max(high, *bar.ends or ())])
@@ -94,7 +97,7 @@ def _view(draws: np.ndarray, bars: list[_Bar]) -> tuple[float, float]:
 
 
 def _draw_bar(axes: Axes, bar: _Bar, y: float, view: tuple[float, float]) -> set[str]:
-    """Returns the kinds of end that it drew."""
+    """Draw an interval at the height `y`, and return the statuses of the ends that were drawn."""
     if bar.point is not None:
         axes.plot(bar.point, y, "o", color=bar.colour, markersize=4)
     if not bar.ends:
@@ -122,6 +125,7 @@ def _draw_bar(axes: Axes, bar: _Bar, y: float, view: tuple[float, float]) -> set
 
 
 def _marginal(axes: Axes, draws: np.ndarray, prior: np.ndarray, quantity: Mapping[str, Any]) -> set[str]:
+    """Draw one quantity's densities above its intervals, and return the statuses of their ends."""
     bars = _bars(quantity) if quantity["logit"] or quantity["identified_set"] else _bars(quantity)[1:2]
     view = _view(draws, bars)
     curves = density(draws, *view), density(prior, *view)
@@ -148,7 +152,7 @@ def _marginal(axes: Axes, draws: np.ndarray, prior: np.ndarray, quantity: Mappin
 def marginals(
     values: Mapping[str, np.ndarray], prior: Mapping[str, np.ndarray], summary: Mapping[str, Any]
 ) -> Figure:
-    """For each quantity its posterior and prior density, above its logit interval, HPD interval and sets."""
+    """Draw each quantity's posterior and prior density, above its logit interval, HPD interval and sets."""
     figure, axes = panels(len(values), 2, 2.15, gridspec_kw={"wspace": 0.06, "hspace": 0.06})
     kinds: set[str] = set()
     for panel, (name, draws) in zip(axes, values.items(), strict=True):
@@ -165,7 +169,7 @@ def marginals(
 
 
 def curves(found: Sequence[CurveValues], level: float) -> Figure:
-    """Outcomes along one parameter: the posterior mean, its band, and the logit."""
+    """Draw outcomes along one parameter: the posterior mean, its band, and the logit."""
     figure, axes = panels(len(found), 2, 2.5)
     for panel, curve in zip(axes, found, strict=True):
         band = f"{'Robust' if curve.robust else 'Plain'} {level_text(level)} interval"
@@ -188,7 +192,7 @@ def _draw_path(axes: Axes, path: CurveValues, colour: str, name: str, level: flo
         path.mean,
         "o-",
         color=colour,
-        markersize=3 * (len(path.x) <= 25),
+        markersize=3 if len(path.x) <= 25 else 0,
         label=f"{name}, with {band}",
     )
     axes.set_xlabel(path.label.capitalize())

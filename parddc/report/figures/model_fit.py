@@ -1,4 +1,4 @@
-"""The figure of the fitted shocks."""
+"""Draws the fitted distribution of the shocks."""
 
 from collections.abc import Mapping
 
@@ -15,7 +15,7 @@ _EDGES = np.linspace(-7, 7, 141)  # holds 99.8% of the logistic
 
 
 def shocks(raw: Draws, choices: Mapping[str, int], level: float) -> Figure:
-    """For each of these choices, its shock's density and distribution function against the logistic."""
+    """Draw the density and distribution function of each choice's shock, against the logistic's."""
     figure, axes = panels(2 * len(choices), 2, 2.3 if len(choices) == 1 else 1.9)
     for row, (choice, index) in enumerate(choices.items()):
         bands = shock_bands(raw, index, level, _EDGES)

@@ -1,4 +1,4 @@
-"""An axis of shares: an ordinary one, or one of log odds where choices are rare."""
+"""Scales an axis of shares: as an ordinary one, or as one of log odds where choices are rare."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,11 +17,12 @@ _MOST_TICKS = 5
 
 
 def is_uncertain(shares: np.ndarray) -> np.ndarray:
-    """Which shares have finite log odds, beyond rounding."""
+    """Return which shares have finite log odds, beyond rounding."""
     return (shares > 1e-12) & (shares < 1 - 1e-12)
 
 
 def _needs_log_odds(series: Sequence[Shares]) -> bool:
+    """Return whether many of the observations are in groups whose fitted share is near 0 or 1."""
     fitted = np.concatenate([shares.fitted for shares in series])
     sizes = np.concatenate([shares.observations for shares in series]) * is_uncertain(fitted)
     return bool(sizes @ (np.minimum(fitted, 1 - fitted) < RARE) > _RARE_PART * sizes.sum())

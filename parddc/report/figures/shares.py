@@ -1,4 +1,4 @@
-"""Observed against predicted shares of choices: along variables, in bins of the prediction, and by state.
+"""Draws observed against predicted shares of choices: along variables, in bins, and by state.
 
 The means of measurements are drawn along variables in the same way.
 """
@@ -48,8 +48,8 @@ Variable = str | tuple[str, str]  # the second of a pair divides the rows
 Scale = Callable[[Axes, Sequence[Shares]], tuple[float, float] | None]  # as `set_share_axis` is
 
 
-class Panel(NamedTuple):
-    """One choice along one variable. `series` has the shares in each group of a second variable, by label."""
+class SharePanel(NamedTuple):
+    """Holds one choice along one variable. `series` has its shares by the label of a second variable."""
 
     variable: str
     title: str
@@ -58,7 +58,7 @@ class Panel(NamedTuple):
 
 def shown_choices(choices: Sequence[str]) -> range:
     """Return the choices to draw. Of two, one says it all."""
-    return range(len(choices) == 2, len(choices))
+    return range(1, 2) if len(choices) == 2 else range(len(choices))
 
 
 def choice_title(choices: Sequence[str], choice: int, width: int) -> str:
@@ -107,11 +107,11 @@ def _categories(series: Sequence[Shares]) -> list[str] | None:
 
 
 def _is_crowded(names: Sequence[str] | None, columns: int) -> bool:
-    """Whether the categories' names do not fit side by side."""
+    """Return whether the categories' names do not fit side by side."""
     return names is not None and len(names) * max(map(len, names)) > _LINE / max(columns, 2)
 
 
-def _draw_panel(axes: Axes, panel: Panel, columns: int, limits: tuple[float, float] | None) -> None:
+def _draw_panel(axes: Axes, panel: SharePanel, columns: int, limits: tuple[float, float] | None) -> None:
     """Draw one panel. `limits` are those of its vertical axis, if that shows log odds."""
     series = list(panel.series.values())
     names = _categories(series)
@@ -146,7 +146,8 @@ def _draw_panel(axes: Axes, panel: Panel, columns: int, limits: tuple[float, flo
     else:
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=bool(np.ptp(longest) >= len(longest) - 1.001)))
     is_cut = len({name for shares in series for name in shares.labels}) > len(names or ()) > 0
-    axes.set_xlabel(label(panel.variable + f", the {MOST_CATEGORIES} commonest" * is_cut, 24))
+    title = f"{panel.variable}, the {MOST_CATEGORIES} commonest" if is_cut else panel.variable
+    axes.set_xlabel(label(title, 24))
 
 
 def _finish(
@@ -171,9 +172,7 @@ def _finish(
 
 def checked_variables(given: Any) -> list[Variable]:
     """Return one name, one pair in a tuple, or a list of either, as a list."""
-    variables = (
-        [given] if isinstance(given, str | tuple) else list(given) if isinstance(given, list) else [given]
-    )
+    variables = given if isinstance(given, list) else [given]
     for variable in variables:
         is_pair = isinstance(variable, tuple | list) and len(variable) == 2
         if not all(isinstance(name, str) for name in (variable if is_pair else [variable])):
@@ -196,7 +195,7 @@ def _split(groups: FitGroups, variable: Variable) -> tuple[str, Sequence[tuple[s
     return variable[0], groups.splits(variable[1])
 
 
-def _panels_of(groups: FitGroups, variable: Variable, level: float) -> list[Panel]:
+def _panels_of(groups: FitGroups, variable: Variable, level: float) -> list[SharePanel]:
     """Return a variable's panels. The groups of a pair get their own if there is room, and else share one."""
     choices, shown = groups.model.choices, shown_choices(groups.model.choices)
     name, splits = _split(groups, variable)
@@ -205,9 +204,9 @@ def _panels_of(groups: FitGroups, variable: Variable, level: float) -> list[Pane
         series = {key: shares for key, rows in splits if (shares := groups.along(name, choice, level, rows))}
         if len(shown) == 1 and len(splits) > 1:
             titles = {key: label(f"“{choices[choice]}”, at {key}", width) for key in series}
-            found += [Panel(name, titles[key], {"": shares}) for key, shares in series.items()]
+            found += [SharePanel(name, titles[key], {"": shares}) for key, shares in series.items()]
         elif series:
-            found.append(Panel(name, choice_title(choices, choice, width), series))
+            found.append(SharePanel(name, choice_title(choices, choice, width), series))
     return found
 
 
@@ -218,7 +217,7 @@ def _check_options(level: float, log_odds: Any) -> None:
 
 
 def _grid(
-    rows: Sequence[Sequence[Panel]], level: float, scale: Scale, quantity: str = "Share of choices"
+    rows: Sequence[Sequence[SharePanel]], level: float, scale: Scale, quantity: str = "Share of choices"
 ) -> Figure:
     """Draw each variable's panels, on a row of their own if they suit one."""
     drawn = [panel for row in rows for panel in row]
@@ -229,7 +228,9 @@ def _grid(
             f"A figure holds at most {MOST_PANELS} panels, not {len(drawn)}. Name fewer variables."
         )
     is_grid = len(set(map(len, rows))) == 1 and 1 < len(rows[0]) <= _MOST_COLUMNS
-    columns = len(rows[0]) if is_grid else 3 if len(drawn) % 3 == 0 or len(drawn) > 4 else 2
+    columns = 3 if len(drawn) % 3 == 0 or len(drawn) > 4 else 2
+    if is_grid:
+        columns = len(rows[0])
     crowded = any(_is_crowded(_categories(list(panel.series.values())), columns) for panel in drawn)
     figure, axes = panels(len(drawn), columns, (2.5 if len(drawn) <= columns else 1.8) + 0.4 * crowded)
     entries: dict[str, Any] = {}
@@ -268,7 +269,7 @@ def measured_values(groups: FitGroups, name: str | None, given: Any, level: floa
         first, splits = _split(groups, variable)
         means = {key: groups.means_along(measurement, first, level, within) for key, within in splits}
         if series := {key: found for key, found in means.items() if found}:
-            rows.append([Panel(first, "", series)])
+            rows.append([SharePanel(first, "", series)])
     return _grid(rows, level, lambda axes, series: None, label(f"Mean of {measurement.name}", 24))
 
 

@@ -1,4 +1,4 @@
-"""The figure of paths, from the numbers of a logit's summary or a posterior's. It needs no run folder."""
+"""Draws paths from the numbers of a logit's summary or a posterior's. It needs no run folder."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
