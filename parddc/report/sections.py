@@ -20,7 +20,7 @@ _MOST_VARIABLES = 12  # along which a measurement is drawn, which fill a sheet o
 
 
 class Section(NamedTuple):
-    """Holds one section of figures. `name` is a method of `Figures`. Many quantities take several drawings."""
+    """Holds one section of figures. `name` is a method of `Figures`. Many names take several drawings."""
 
     name: str
     title: str

@@ -123,7 +123,7 @@ def _order_tables(
     observations: TypeHistories,
     fitted: np.ndarray | None,
     held: Mapping[str, float],
-    orders: list[np.ndarray],
+    orders: list[list[int]],
 ) -> tuple[list[dict[str, float]], str]:
     """Return linear limits that prefer one labelling to each of these `orders`, and that one in words."""
     model = restrictions.model
