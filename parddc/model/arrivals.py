@@ -1,4 +1,9 @@
-"""Where a transition function's results lead, collected into rows of probabilities over the states."""
+"""Collects the results of a transition function into transition matrices.
+
+Each result adds terms to a row, and a term is one destination with its probability. `Arrivals` serves
+discrete variables. `InterpolatedArrivals` also spreads the next value of each continuous variable over its
+grid.
+"""
 
 import math
 from array import array
@@ -30,7 +35,7 @@ MOST_WRITTEN_OUT = 1_000_000
 
 
 class Moments(NamedTuple):
-    """The next value of one continuous variable, in each row. A row without moves has NaN."""
+    """The moments of one continuous variable's next value, by row. A row without moves has NaN."""
 
     mean: np.ndarray
     variance: np.ndarray
@@ -38,7 +43,11 @@ class Moments(NamedTuple):
 
 
 def _redrawn(matrix: Any, chances: np.ndarray, states: int) -> Any:
-    """Return the same moves, after which the fresh covariates of the first so many `states` are drawn."""
+    """Return the transitions in which each move of `matrix` is followed by a draw of the iid covariates.
+
+    `chances` is the law of those covariates, which change fastest among the first `states` states. Any later
+    states are observed points, to which nothing leads.
+    """
     draws, rows = len(chances), matrix.shape[0]
     known = (matrix.known if isinstance(matrix, ExpressionMatrix) else matrix.tocsr()).tocoo()
     left = sparse.csr_array((known.data, (known.row, known.col // draws)), (rows, states // draws))
@@ -53,14 +62,14 @@ def _redrawn(matrix: Any, chances: np.ndarray, states: int) -> Any:
 
 
 class Arrivals:
-    """Moves out of the states of a lattice, all of whose variables are discrete."""
+    """Collects the moves out of the states of a lattice, all of whose variables are discrete."""
 
     def __init__(self, lattice: Lattice) -> None:
         self._lattice, self._starts = lattice, lattice.cells
         self._rows, self._targets, self._chances = array("q"), array("q"), list[Any]()
 
     def add(self, row: int, state: int, options: Options, weight: float) -> None:
-        """With chance `weight`, the variables of `state` take their `options` independently."""
+        """Add to `row` a branch of probability `weight`, in which the variables move independently."""
         lattice = self._lattice
         for cell, chance in lattice.moved(self._starts.item(state), options, weight):
             if lattice.numbers.item(cell) < 0:
@@ -71,7 +80,7 @@ class Arrivals:
         check_entries(len(self._rows))
 
     def add_alike(self, rows: np.ndarray, states: np.ndarray, options: Options, weight: float) -> None:
-        """Add the same for several states that differ in their covariates alone."""
+        """Call `add` for several states that differ in their covariates alone, once if that will do."""
         if not options.keys() <= self._lattice.values.keys():  # so each state's own covariates are checked
             for row, state in zip(rows.tolist(), states.tolist(), strict=True):
                 self.add(row, state, options, weight)
@@ -89,7 +98,7 @@ class Arrivals:
         self._chances += self._chances[first:] * len(rows)
 
     def _before_draws(self, rows: int, columns: int) -> Any:
-        """Return the transitions in which any fresh covariates keep their values."""
+        """Return the transitions as if the iid covariates kept their values."""
         cells = np.array(self._targets)
         targets = self._lattice.numbers[cells]
         if term := first_true(targets < 0):
@@ -105,6 +114,7 @@ class Arrivals:
 
 
 def _law(name: str, value: Any) -> tuple[float, float, float]:
+    """Return a continuous variable's next value as (shift, factor, shape). See `Innovation`."""
     if isinstance(value, Innovation):
         return value.law
     if not isinstance(value, float | Real) or not math.isfinite(value):
@@ -113,7 +123,7 @@ def _law(name: str, value: Any) -> tuple[float, float, float]:
 
 
 class InterpolatedArrivals(Arrivals):
-    """Moves out of any points, whose values are in `columns`, when the variables of `grids` are continuous.
+    """Collects the moves out of the points in `columns`, where the variables of `grids` are continuous.
 
     A term has a row, a chance, the cell of the discrete variables, and a law for each continuous one.
     """
@@ -146,6 +156,7 @@ class InterpolatedArrivals(Arrivals):
         super()._repeat(first, rows, shifts)
 
     def _by_variable(self) -> list[tuple[str, Grid, np.ndarray]]:
+        """Return each continuous variable's name, its grid, and its law in every term."""
         laws = np.array(self._laws).reshape(len(self._rows), -1, 3)
         return [(name, grid, laws[:, i]) for i, (name, grid) in enumerate(self._grids.items())]
 
@@ -155,17 +166,22 @@ class InterpolatedArrivals(Arrivals):
         Neighbours that differ only in where the discrete variables go share one product.
         """
         lattice, names = self._lattice, list(self._lattice.values)
+        # Reorder the cells so that the continuous variables change fastest.
         axes = sorted(range(len(names)), key=lambda axis: names[axis] in self._grids)
         cells = np.arange(len(lattice.numbers)).reshape(lattice.shape).transpose(axes).ravel()
         points = math.prod(grid.points for grid in self._grids.values())
         discrete = np.argsort(cells)[np.array(self._targets)[terms]] // points
 
+        # A new product starts with each row, and wherever a continuous variable's law changes.
         all_laws = np.array(self._laws).reshape(len(self._rows), -1)[terms]
         is_new = np.r_[True, (all_laws[1:] != all_laws[:-1]).any(axis=1), True]
         is_new[indptr] = True
         starts = np.flatnonzero(is_new)
         parts = (chances, discrete.astype(np.int32), starts.astype(np.int32))
-        outer, inner = sparse.csr_array(parts, (len(starts) - 1, len(cells) // points)), None
+        outer = sparse.csr_array(parts, (len(starts) - 1, len(cells) // points))
+
+        # The last grid's weights stay apart as `inner`. Those of the others are multiplied into `outer`.
+        inner = None
         for _, grid, laws in self._by_variable():
             if inner is not None:
                 check_entries(int(product_sizes(outer, inner).sum()))
@@ -189,7 +205,7 @@ class InterpolatedArrivals(Arrivals):
     def _before_draws(self, rows: int, columns: int) -> Any:
         """Return the transitions, as a `ProductMatrix` if they are many and hold no `Parameter`."""
         row, chances = np.array(self._rows), np.array(self._chances)
-        if chances.dtype == object:
+        if chances.dtype == object:  # some are expressions, so each term is interpolated by itself
             each = np.arange(len(row) + 1)
             by_term = self._over_states(self._products(each[:-1], np.ones(len(row)), each), columns)
             check_entries(by_term.nnz)
@@ -202,7 +218,7 @@ class InterpolatedArrivals(Arrivals):
         return matrix if matrix.nnz > MOST_WRITTEN_OUT else matrix.tocsr()
 
     def moments(self, rows: int) -> dict[str, Moments]:
-        """Return those of each continuous variable."""
+        """Return the moments of each continuous variable's next value, in each of the `rows`."""
         row, chances = np.array(self._rows), np.array([substituted(chance) for chance in self._chances])
 
         def averaged(by_term: np.ndarray) -> np.ndarray:
@@ -218,7 +234,7 @@ class InterpolatedArrivals(Arrivals):
         return found
 
     def beyond(self, rows: int) -> dict[str, np.ndarray]:
-        """For each continuous variable, each row's chance of a move past an end of its grid."""
+        """Return, for each continuous variable, each row's chance of a move past an end of its grid."""
         chances = np.array([substituted(chance) for chance in self._chances])
         return {
             name: np.bincount(self._rows, innovations.chance_beyond(laws, grid) * chances, rows)
@@ -226,17 +242,15 @@ class InterpolatedArrivals(Arrivals):
         }
 
     def terms(self, rows: int) -> sparse.csr_array:
-        """Each row's chance of each term."""
+        """Return the matrix (row, term) of the terms' probabilities."""
         return sparse.csr_array(
             (self._chances, (self._rows, np.arange(len(self._rows)))), (rows, len(self._rows))
         )
 
     def drawn(self, terms: np.ndarray, generator: np.random.Generator) -> dict[str, np.ndarray]:
-        """Random values of all variables under these terms, which may lie past the grids' ends."""
-        columns, covariates = (
-            self._lattice.columns_at(np.array(self._targets)[terms]),
-            self._lattice.covariates,
-        )
+        """Draw the next value of every variable under each of these terms. It may lie past a grid's end."""
+        columns = self._lattice.columns_at(np.array(self._targets)[terms])
+        covariates = self._lattice.covariates
         if covariates and covariates.fresh:
             rows = generator.choice(len(covariates.chances), len(terms), p=covariates.chances)
             columns |= {name: values[rows] for name, values in covariates.fresh.items()}

@@ -1,4 +1,4 @@
-"""The ordinary model that one with nonlinear parameters is at some values of them."""
+"""Turns a model with nonlinear parameters into the linear model that it is at given values of them."""
 
 import functools
 from dataclasses import replace
@@ -14,20 +14,29 @@ from parddc.support.checks import at
 
 
 def _with_values(function: Any, values: dict[str, float]) -> Any:
-    return function and functools.wraps(function)(lambda *a, **k: substituted(function(*a, **k), values))
+    """Wrap a user's function, if there is one, so that it returns numbers in place of expressions."""
+    if not function:
+        return function
+
+    @functools.wraps(function)
+    def evaluated(*arguments: Any, **keywords: Any) -> Any:
+        return substituted(function(*arguments, **keywords), values)
+
+    return evaluated
 
 
 def model_at(model: Model, theta: np.ndarray) -> Model:
-    """Return the model at the values that end `theta`, without its measurements.
+    """Return the linear model at the nonlinear parameters' values, which are the last of `theta`.
 
-    Those parameters stay, as known ones that do nothing.
+    Those parameters stay in the model, as known ones with no effect. Its measurements are dropped.
     """
     if not (nonlinear := model.nonlinear):
         return model
     names, arguments = names_of(nonlinear), model.arguments(usual=True)
     point = np.asarray(theta)[-len(names) :]
     values = dict(zip(names, point.tolist(), strict=True))
-    arguments |= nonlinear.into(arguments, nonlinear.tape([point])[:, 0]) | {"known": model.known | values}
+    arguments |= nonlinear.into(arguments, nonlinear.tape([point])[:, 0])
+    arguments["known"] = model.known | values
     arguments.pop("measurements", None)
     if isinstance(model.states, ContinuousStates) and (formulas := model.states.formulas):
         functions = {

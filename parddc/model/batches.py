@@ -1,4 +1,4 @@
-"""Calling a user's function once for all the states that differ in their covariates alone.
+"""Calls a user's function once for all the states that differ in their covariates alone.
 
 The function receives a `Batch` in place of each covariate. Arithmetic, comparisons and NumPy's elementwise
 functions act on all its values at once. Anything else, such as an `if` or a look-up, needs one value. The
@@ -22,6 +22,7 @@ _SCALARS = (bool, int, float, str, np.bool_, np.int64, np.float64)
 _ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow")
 _LOGICAL = ("and", "or", "xor")
 _COMPARISONS = ("lt", "le", "eq", "ne", "ge", "gt")
+# The special methods that need a single value, and so split a batch
 _OF_ONE_VALUE = (
     *("bool", "int", "float", "complex", "index", "round", "trunc", "floor", "ceil", "divmod", "rdivmod"),
     *("hash", "str", "repr", "format", "len", "iter", "contains", "getitem", "getattr", "invert"),
@@ -30,7 +31,10 @@ _OF_ONE_VALUE = (
 
 
 class _Split(BaseException):
-    """One of these values is needed. It is no `Exception`, so that a user's `except` does not hide it."""
+    """Asks for the call to be repeated for each distinct value among `values`.
+
+    It is no `Exception`, so that a user's `except` does not hide it.
+    """
 
     def __init__(self, values: np.ndarray) -> None:
         self.values = values
@@ -42,12 +46,12 @@ def _batch(values: np.ndarray) -> Any:
 
 
 def _as_number(values: Any) -> Any:
-    """Make truths count as 0 and 1, as in Python. NumPy would add them with `or`."""
+    """Make Booleans count as 0 and 1, as in Python. NumPy would add them with `or`."""
     return values.astype(np.int64) if type(values) is np.ndarray and values.dtype == bool else values
 
 
 class Batch:
-    """The values of one quantity in several states, not all the same."""
+    """Stands for one number in a user's function, and holds its values in several states. They differ."""
 
     __slots__ = ("_values",)
 
@@ -59,15 +63,18 @@ class Batch:
 
     __class__ = property(_split)  # which `isinstance` asks for
 
-    def _apply(self, function: Callable[..., Any], operands: tuple, counts_truths: bool = False) -> Any:
-        """Return an elementwise function of some operands, if it surely gives what single values would."""
+    def _apply(self, function: Callable[..., Any], operands: tuple, booleans_as_numbers: bool = False) -> Any:
+        """Apply an elementwise function, or ask for a split if separate calls might give something else.
+
+        With `booleans_as_numbers`, the function is arithmetic, in which True is 1 and integers may overflow.
+        """
         if not all(type(operand) is Batch or type(operand) in _SCALARS for operand in operands):
             self._split()
         arrays = [operand._values if type(operand) is Batch else operand for operand in operands]
         try:
             with np.errstate(all="raise", under="ignore"):
-                result = function(*(map(_as_number, arrays) if counts_truths else arrays))
-                is_whole = result.dtype.kind == "i" and counts_truths
+                result = function(*(map(_as_number, arrays) if booleans_as_numbers else arrays))
+                is_whole = result.dtype.kind == "i" and booleans_as_numbers
                 size = np.abs(function(*(1.0 * array for array in arrays))).max() if is_whole else 0
         except (ArithmeticError, AttributeError, TypeError, ValueError):
             self._split()
@@ -82,10 +89,11 @@ class Batch:
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
-    function, counts_truths = getattr(operator, f"__{name}__"), name not in (*_LOGICAL, *_COMPARISONS)
+    """Return the method of `Batch` for a Python operator, such as "add"."""
+    function, booleans_as_numbers = getattr(operator, f"__{name}__"), name not in (*_LOGICAL, *_COMPARISONS)
 
     def method(own: Batch, *other: Any) -> Any:
-        return own._apply(function, (*other, own) if reflected else (own, *other), counts_truths)
+        return own._apply(function, (*other, own) if reflected else (own, *other), booleans_as_numbers)
 
     return method
 
@@ -106,13 +114,13 @@ def numbers_of(value: Any) -> np.ndarray | None:
 
 
 def _grouped(states: np.ndarray, codes: np.ndarray) -> list[np.ndarray]:
-    """Return the `states` that have each of their `codes`."""
+    """Split `states` into groups with equal `codes`."""
     order = np.argsort(codes, kind="stable")
     return np.split(states[order], np.flatnonzero(codes[order][1:] != codes[order][:-1]) + 1)
 
 
 class Batches:
-    """The states whose values are in `columns`, in groups that differ in the `covariates` alone."""
+    """Groups the states in `columns` that differ in the `covariates` alone, for shared calls."""
 
     def __init__(self, columns: Mapping[str, np.ndarray], covariates: Collection[str]) -> None:
         self._columns, self._covariates, self._state = columns, covariates, state_type(tuple(columns))
@@ -120,6 +128,7 @@ class Batches:
         self._groups = _grouped(np.arange(len(codes)), codes)
 
     def _together(self, states: np.ndarray) -> Any:
+        """Return one named tuple for several states, with a `Batch` for each covariate that varies."""
         values = (
             _batch(column[states]) if name in self._covariates else column.item(states[0])
             for name, column in self._columns.items()

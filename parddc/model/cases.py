@@ -16,7 +16,7 @@ from parddc.model.continuous_states import AnnotatedStates
 
 
 class Term(NamedTuple):
-    """The feature of one parameter.
+    """Says how the feature of one parameter comes from the table.
 
     It is the value of `column`, or 1 if there is none. With a `level` it is whether the column has that text.
     With an `alternative` it is zero for all others.
@@ -30,7 +30,7 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class Recipe:
-    """All that is needed to turn other rows into a model with the same parameters. It is plain data."""
+    """Holds, as plain data, all that is needed to turn other rows into a model with the same parameters."""
 
     keys: dict[str, Any]  # which column has which role, as `parddc.static` was told
     choices: tuple[str, ...]
@@ -45,14 +45,14 @@ class Recipe:
 
     @classmethod
     def from_table(cls, table: Mapping[str, Any]) -> "Recipe":
-        """Return the recipe of which `to_table` gave this."""
+        """Read back the result of `to_table`."""
         sequences = {name: tuple(table[name]) for name in ("choices", "naming")}
         terms = tuple(Term(*term) for term in table["terms"])
         return cls(**{**table, **sequences, "terms": terms})
 
 
 class CaseStates(AnnotatedStates):
-    """Each variable's value in every case, with the `recipe` of the model."""
+    """Holds each variable's value in every case, with the `recipe` of the model."""
 
     def __init__(self, columns: Mapping[str, np.ndarray], recipe: Recipe) -> None:
         super().__init__(columns)
@@ -75,11 +75,10 @@ def checksum_of(features: np.ndarray, available: np.ndarray) -> int:
 
 
 def is_as_made(model: CellArrays) -> bool:
-    """Whether a model comes from a table, and still has the parameters, features and choices that it gave."""
+    """Return whether a model comes from a table, and still has its parameters, features and choices."""
     if (recipe := recipe_of(model.states)) is None:
         return False
-    has_names = (model.parameters, model.choices) == (
-        tuple(t.parameter for t in recipe.terms),
-        recipe.choices,
-    )
-    return has_names and checksum_of(model.features, model.available) == recipe.checksum
+    parameters = tuple(term.parameter for term in recipe.terms)
+    if model.parameters != parameters or model.choices != recipe.choices:
+        return False
+    return checksum_of(model.features, model.available) == recipe.checksum

@@ -18,10 +18,10 @@ from parddc.model.possible import (
     check_moves,
     one_choice_elsewhere,
     real_cells,
-    standing_in,
-    staying_elsewhere,
+    with_self_loops,
+    with_stand_ins,
 )
-from parddc.model.transition_matrices import Matrices, stochastic, written_out
+from parddc.model.transition_matrices import Matrices, checked_stochastic, written_out
 from parddc.model.transition_prior import TransitionPrior
 from parddc.model.written_out import WrittenOutPeriods
 from parddc.support.arrays import first_true, frozen, numbers, shape_error
@@ -32,17 +32,17 @@ POOLED = (
 
 
 def _is_zero_outside(features: np.ndarray, cells: np.ndarray) -> bool:
-    """Whether all other cells' features are zero already, so that the model needs no second copy."""
+    """Return whether the features are zero outside `cells` already, so that no second copy is needed."""
     return bool(cells.all() or not (features.any(axis=-1) & ~cells).any())
 
 
 def has_products(model: "CellArrays") -> bool:
-    """Whether each of the model's `given_transitions` is a `ProductMatrix`."""
+    """Return whether the model's `given_transitions` are of the type `ProductMatrix`."""
     return isinstance(model.given_transitions[0][0], ProductMatrix)
 
 
 def is_redrawn(model: "CellArrays") -> bool:
-    """Whether each of them is a `RedrawnMatrix`, which `Plan` and `SharedRows` take as it is."""
+    """Return whether they are of the type `RedrawnMatrix`, which the linear solvers take as it is."""
     return isinstance(model.given_transitions[0][0], RedrawnMatrix)
 
 
@@ -52,7 +52,12 @@ def solver_transitions(model: "CellArrays") -> Sequence[Matrices]:
 
 
 class CellArrays:
-    """The part of a `Model` that holds them. It relies on these attributes, which the model sets first."""
+    """The base class of `Model`, which checks and holds its arrays.
+
+    `Model.__init__` sets the attributes that are declared here before it calls the `_set_` methods. Those
+    keep each argument as it was given (`_features`), for `replace`, beside the form that solvers read
+    (`features`).
+    """
 
     horizon: int | None
     shape: tuple[int, ...]
@@ -68,7 +73,11 @@ class CellArrays:
     nonlinear: Nonlinear | None
 
     def _cells(self, place: str, value: Any, periods: bool = False, **more: int | None) -> np.ndarray:
-        """An array over states, choices and `more`. It may have periods first, and must if `periods`."""
+        """Return `value` as an array over states, choices and the axes `more`, or refuse its shape.
+
+        With a horizon it may have a leading axis of periods, and must if `periods` is true. An axis of `more`
+        whose size is None may have any size. `place` names the argument in messages.
+        """
         array = numbers(place, value)
         axes = {"states": self.n_states, "choices": self.n_choices, **more}
         if self.horizon and (periods or array.ndim > len(axes)):
@@ -83,6 +92,7 @@ class CellArrays:
         return array
 
     def _set_available(self, available: Any) -> None:
+        """Check and store which choices are available. Every possible state needs one."""
         given = np.ones(self.shape[-2:]) if available is None else self._cells("available", available)
         if ((given != 0) & (given != 1)).any():
             raise InputError("available must hold only True and False, or 1 and 0.")
@@ -96,6 +106,7 @@ class CellArrays:
         self.available = frozen(np.ascontiguousarray(cells))
 
     def _set_features(self, features: np.ndarray) -> None:
+        """Check and store the features, with zeros for the choices that are not available."""
         # Kept as given, since a counterfactual may open a choice that is closed here.
         self._features = frozen(features.astype(float, order="C"))
         real = real_cells(self.available, self.possible)
@@ -110,9 +121,12 @@ class CellArrays:
                 "finite; to rule a choice out, use `available`."
             )
         if self.possible is not None:
-            self.features = frozen(standing_in(self.features, self.possible[:-1]) * self.available[..., None])
+            self.features = frozen(
+                with_stand_ins(self.features, self.possible[:-1]) * self.available[..., None]
+            )
 
     def _set_terminal(self, terminal: Any) -> None:
+        """Check and store the terminal values or the terminal features. The others are zero."""
         self.terminal_values = frozen(np.zeros(self.n_states))
         self.terminal_features = frozen(np.zeros((self.n_states, self.n_parameters)))
         self._terminal = None
@@ -122,7 +136,7 @@ class CellArrays:
         if self.horizon is None:
             raise InputError("terminal values need a horizon. Give one, or leave them out.")
         if self.possible is not None and given.shape[:1] == (self.n_states,):
-            given = frozen(standing_in(given, self.possible[-1]))
+            given = frozen(with_stand_ins(given, self.possible[-1]))
         if not np.isfinite(given).all():
             raise InputError("terminal must be finite in every state.")
         if given.shape == self.terminal_values.shape:
@@ -134,7 +148,11 @@ class CellArrays:
             raise shape_error("terminal", given.shape, {"states": self.n_states, **more})
 
     def _set_transitions(self, periods: list[Any], prior: TransitionPrior | None) -> None:
-        """Set `given_transitions`, which may be products and have no rows for impossible states."""
+        """Check and store the transitions, in two forms.
+
+        `given_transitions` may be products, and may have empty rows for impossible states.
+        `period_transitions` are SciPy matrices with a distribution in every available row.
+        """
         self.transition_prior = prior
         if prior is not None or not (observed_points(self.states) or fresh_of(self.states)):
             periods = written_out(periods)
@@ -149,20 +167,18 @@ class CellArrays:
         needed: Any = real.reshape(-1, self.n_states, self.n_choices)
         if len(periods) == 1:
             needed = needed.any(axis=0, keepdims=True)
-        self.given_transitions: tuple[Matrices, ...] = tuple(
-            tuple(
-                stochastic(
-                    matrix,
-                    needed[period, :, choice],
-                    f"transitions of choice {self.choices[choice]}"
-                    + f" in period {period}" * (len(periods) > 1),
-                    self._place,
-                )
-                for choice, matrix in enumerate(matrices)
-            )
+
+        def checked(period: int, choice: int, matrix: Any) -> Any:
+            place = f"transitions of choice {self.choices[choice]}"
+            if len(periods) > 1:
+                place += f" in period {period}"
+            return checked_stochastic(matrix, needed[period, :, choice], place, self._place)
+
+        given = tuple(
+            tuple(checked(period, choice, matrix) for choice, matrix in enumerate(matrices))
             for period, matrices in enumerate(periods)
         )
-        given = self.given_transitions
+        self.given_transitions: tuple[Matrices, ...] = given
         if self.types:
             self.types.check_permanent(given, real, self.possible, self.states)
         if self.possible is not None:
@@ -172,14 +188,15 @@ class CellArrays:
             staying = None if self.possible is None else self.available
             self.period_transitions = WrittenOutPeriods(given, staying)
         elif self.possible is not None:
-            self.period_transitions = staying_elsewhere(given, self.available)
+            self.period_transitions = with_self_loops(given, self.available)
 
     @property
     def transitions(self) -> Matrices:
-        """One sparse matrix a choice; the first period's, if they vary."""
+        """The transitions as one sparse matrix a choice; the first period's, if they vary."""
         return self.period_transitions[0]
 
     def _check_expressions(self) -> None:
+        """Drop the expressions of unused transitions, and refuse any other that fails within the bounds."""
         assert self.nonlinear
         self.nonlinear = self.nonlinear.kept(self.given_transitions)
         if self.transition_prior and self.nonlinear.moves.node.size:
@@ -190,7 +207,7 @@ class CellArrays:
         self.nonlinear.check(nodes[nodes > 0] - 1, self.horizon, self._place)
 
     def feature_nodes(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each feature and terminal feature in use, 1 + its node if it is an expression, and else 0."""
+        """Return arrays like the features and terminal features: 1 + an expression's node, or else 0."""
         features, terminal = (np.zeros(x.shape, np.int32) for x in (self._features, self.terminal_features))
         for array, name in ((features, "features"), (terminal, "terminal")):
             if self.nonlinear and (cells := getattr(self.nonlinear, name)).size:
@@ -199,22 +216,23 @@ class CellArrays:
         return features * real_cells(self.available, self.possible)[..., None], terminal * last
 
     def _place(self, *cell: int) -> str:
-        """A state, or a period and a state, for a message."""
+        """Describe a state, or a period and a state, for a message."""
         variables = "" if list(self.states) == ["state"] else f" ({labels.describe(self.states, cell[-1])})"
         return f"state {cell[-1]}{variables}" + (f" of period {cell[0]}" if len(cell) > 1 else "")
 
     def check_counts(self, counts: ArrayLike) -> np.ndarray:
-        """A checked copy of the number of times that each choice was made in each state."""
+        """Return a checked copy of the number of times that each choice was made in each state."""
         if self.hidden:
             raise InputError(
                 f"These are pooled counts. {POOLED.format(self.hidden)} Give a panel with a column of units, "
                 "and read it with this model."
             )
         array = self._cells("counts", counts, periods=True).astype(float, order="C")
+        is_impossible = False if self.possible is None else ~self.possible[:-1, :, None]
         for wrong, cause in (
             (~np.isfinite(array) | (array < 0), "Counts must be finite and not negative."),
             (
-                (array > 0) & (self.possible is not None and ~self.possible[:-1, :, None]),
+                (array > 0) & is_impossible,
                 "That state is impossible in that period. Correct the data or the model.",
             ),
             (

@@ -1,14 +1,11 @@
-"""Whether a grid is too coarse for the moves on it.
+"""Finds the grids that are too coarse for the moves on them.
 
 Interpolation shares each next value between two points. That keeps its mean and adds to its variance, by
 about a sixth of the squared spacing. The long-run variance of an AR(1) grows by the same factor as that of
 one move, however persistent it is, so the two variances are compared.
 """
 
-import logging
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -19,13 +16,12 @@ from parddc.model.grid import Grid, spacing
 from parddc.model.labels import combination_codes
 from parddc.support.words import Caution
 
-# Of a move's own variance. It is reached where the spacing is 0.85 of the move's sd, and there the long-run
-# share of a choice that is made in one tail, 7% of the time, is about a tenth too high.
+# The largest share of a move's own variance that interpolation may add. It is reached where the spacing is
+# 0.85 of the move's sd. There the long-run share of a choice that is made in one tail, 7% of the time, is
+# about a tenth too high.
 MOST_ADDED = 0.12
 _LEAST_SHARE = 0.25  # of the points, for one choice and discrete state; a few coarse ones may lie far out
 _ROUNDING = 1e-9  # of the spacing
-
-_is_quiet = ContextVar("is_quiet", default=False)
 
 
 def moments_by_cell(model: CellArrays, arrivals: InterpolatedArrivals) -> dict[str, Moments]:
@@ -36,7 +32,11 @@ def moments_by_cell(model: CellArrays, arrivals: InterpolatedArrivals) -> dict[s
 
 
 def _caution(name: str, grid: Grid, now: np.ndarray, moments: Moments, groups: np.ndarray) -> str | None:
-    """Return the warning on one variable, whose values are `now`, if it needs one."""
+    """Return the warning on one variable, whose values are `now`, if it needs one.
+
+    `groups` numbers each row's period, choice and discrete state. A group counts only if enough of its rows
+    are too coarse.
+    """
     noise, size = np.sqrt(moments.added), np.sqrt(moments.variance)
     # A sure move has no variance to compare with, so its length stands in.
     size = np.where(size > _ROUNDING * spacing(grid), size, np.abs(moments.mean - now))
@@ -60,19 +60,3 @@ def grid_cautions(model: CellArrays, moments: Mapping[str, Moments]) -> dict[str
     groups = np.arange(blocks).reshape(-1, model.n_choices, 1) * (discrete.max() + 1) + discrete
     found = {name: _caution(name, grids[name], model.states[name], moments[name], groups) for name in grids}
     return {name: caution for name, caution in found.items() if caution}
-
-
-def announce(cautions: Iterable[str]) -> None:
-    """Log these warnings, unless the model is only being built again."""
-    for caution in () if _is_quiet.get() else cautions:
-        logging.getLogger("parddc").warning("%s", caution)
-
-
-@contextmanager
-def building_again() -> Iterator[None]:
-    """Keep the models that are built in this block from repeating their warnings."""
-    token = _is_quiet.set(True)
-    try:
-        yield
-    finally:
-        _is_quiet.reset(token)

@@ -41,7 +41,7 @@ def names_of_kind(model: Model, *kinds: Kind) -> tuple[str, ...]:
 
 
 def are_of_kind(model: Model, *kinds: Kind) -> np.ndarray:
-    """Return a mask of the same parameters."""
+    """Return a mask of the parameters that are of any of these kinds."""
     return np.array([kind in kinds for kind in kinds_of(model).values()])
 
 

@@ -15,19 +15,23 @@ from parddc.model.labels import state_variables
 
 
 class AnnotatedStates(dict[str, np.ndarray]):
-    """Each variable's value in every state, with attributes that say where the states came from."""
+    """Maps each variable to its value in every state, and has attributes that say where those came from."""
 
     def changed(self, **changes: Any) -> Self:
-        """Return a copy with other arguments."""
+        """Return a copy with other values of some arguments of the constructor."""
         return type(self)(**{"columns": self, **vars(self), **changes})
 
 
 class ContinuousStates(AnnotatedStates):
-    """Each variable's value in every state, of which the last so many are `observed` points.
+    """The states of a model with grids or covariates.
 
-    `formulas` are the functions behind the model, if they are at hand. States that are `renumbered` are those
-    of a finer grid than the user's, so a number no longer names the state that was meant. `cautions` has
-    a warning for each variable whose grid is too coarse for its moves. `covariates` has their values.
+    Attributes:
+        grids: the continuous variables.
+        observed: how many states, at the end, are points that the data show.
+        formulas: the user's functions behind the model, if they are at hand.
+        renumbered: whether the grid is finer than the user's, so that a state's number has lost its meaning.
+        cautions: a warning for each variable whose grid is too coarse for its moves.
+        covariates: the covariates' values.
     """
 
     def __init__(
@@ -46,7 +50,7 @@ class ContinuousStates(AnnotatedStates):
 
 
 def grids_of(states: Mapping[str, np.ndarray]) -> dict[str, Grid]:
-    """The continuous variables."""
+    """Return the grid of each continuous variable."""
     return states.grids if isinstance(states, ContinuousStates) else {}
 
 
@@ -62,30 +66,30 @@ def fresh_of(states: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def observed_points(states: Mapping[str, np.ndarray]) -> int:
-    """How many states are observed points."""
+    """Return how many states are observed points."""
     return states.observed if isinstance(states, ContinuousStates) else 0
 
 
 def cautions_of(states: Mapping[str, np.ndarray]) -> tuple[str, ...]:
-    """The warnings on grids that are too coarse."""
+    """Return the warnings on grids that are too coarse."""
     return tuple(states.cautions.values()) if isinstance(states, ContinuousStates) else ()
 
 
 def grid_states(states: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The other states."""
+    """Return the states without the observed points."""
     if not (isinstance(states, ContinuousStates) and states.observed):
         return states
     return states.changed(columns={name: x[: -states.observed] for name, x in states.items()}, observed=0)
 
 
 def checked_states(given: Any, n_states: int) -> dict[str, np.ndarray]:
-    """`Model`'s argument `states`. An observed point may well lie on the grid."""
+    """Check `Model`'s argument `states`. An observed point may repeat a state of the grid."""
     variables = state_variables(given, n_states, n_states - observed_points(given))
     return given.changed(columns=variables) if isinstance(given, AnnotatedStates) else variables
 
 
 def grid_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """The changes that rid a model with these arguments of its observed points."""
+    """Return the changes to a model's arguments that drop its observed points."""
     if not (observed := observed_points(arguments["states"])):
         return {}
     grid, transitions = slice(-observed), arguments["transitions"]

@@ -47,12 +47,12 @@ class Covariate:
 
 
 def count_of(columns: Columns) -> int:
-    """Return the number of combinations. No variables have one, which is empty."""
+    """Return the length of the columns. Without columns there is one combination, the empty one."""
     return len(next(iter(columns.values()))) if columns else 1
 
 
 def distinct_combinations(columns: Columns, size: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Return the distinct combinations among so many, in ascending order, and which of them each is."""
+    """Return the distinct rows among the `size` rows of `columns`, ascending, and each row's number there."""
     codes = combination_codes(columns, columns) if columns else np.zeros(size, np.int64)
     first = np.unique(codes, return_index=True)[1]
     return {name: values[first] for name, values in columns.items()}, codes
@@ -76,9 +76,14 @@ def lacking_among(known: Columns, wanted: Columns) -> dict[str, np.ndarray]:
     return {name: wanted[name][is_new] for name in known}
 
 
+def _extended(known: Columns, wanted: Columns) -> dict[str, np.ndarray]:
+    """Return the `known` combinations, followed by the `wanted` ones that they lack."""
+    return {name: np.concatenate([known[name], new]) for name, new in lacking_among(known, wanted).items()}
+
+
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    """The combinations of a model's covariates that exist. They are empty until it has met data."""
+    """Holds the combinations of a model's covariates that exist. They are empty until it has met data."""
 
     fixed: dict[str, np.ndarray]  # those that a unit keeps
     fresh: dict[str, np.ndarray]  # those that are drawn each period
@@ -88,12 +93,13 @@ class Covariates:
     def without_values(cls, variables: Mapping[str, object]) -> Self | None:
         """Return the covariates among a state space's variables, if it has any."""
         kinds = {name: given.iid for name, given in variables.items() if isinstance(given, Covariate)}
-        fixed, fresh = ({name: np.empty(0) for name in kinds if kinds[name] == iid} for iid in (False, True))
+        fixed = {name: np.empty(0) for name, iid in kinds.items() if not iid}
+        fresh = {name: np.empty(0) for name, iid in kinds.items() if iid}
         return cls(fixed, fresh, np.empty(0)) if kinds else None
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The names of both kinds."""
+        """The names of the fixed covariates, then those of the iid ones."""
         return (*self.fixed, *self.fresh)
 
     @property
@@ -109,10 +115,8 @@ class Covariates:
 
     def covering(self, other: "Covariates") -> Self:
         """Return these combinations, followed by those that only `other` has. Those get no chance."""
-        fixed, fresh = (
-            {name: np.concatenate([own[name], more]) for name, more in lacking_among(own, theirs).items()}
-            for own, theirs in ((self.fixed, other.fixed), (self.fresh, other.fresh))
-        )
+        fixed = _extended(self.fixed, other.fixed)
+        fresh = _extended(self.fresh, other.fresh)
         if (count_of(fixed), count_of(fresh)) == (count_of(self.fixed), count_of(self.fresh)):
             return self
         return type(self)(fixed, fresh, np.pad(self.chances, (0, count_of(fresh) - len(self.chances))))

@@ -20,7 +20,7 @@ from parddc.model.limits import check_covariates, check_horizon, check_size
 
 
 def _takes_period(where: Callable[..., Any]) -> bool:
-    """Whether `where` needs a period after the state."""
+    """Return whether `where` needs a period after the state."""
     try:
         signature = inspect.signature(where)
     except (TypeError, ValueError):
@@ -33,10 +33,14 @@ def _takes_period(where: Callable[..., Any]) -> bool:
 
 
 class Domain:
-    """The `variables` as they were stated, with the `values` of each and of any `covariates`.
+    """Holds the variables of a `StateSpace`, and applies its `where`.
 
-    `grids` has the continuous variables. If `where` is `timed`, `lattice` keeps every combination. There is
-    no lattice until the covariates have values.
+    Attributes:
+        variables: each variable as it was stated: its values, a `Grid` or a `Covariate`.
+        values: each variable's values, which are empty for a covariate.
+        grids, covariates: the continuous variables, and the covariates with any values that they have.
+        timed: whether `where` takes the period. If so, `lattice` keeps every combination.
+        lattice: the numbered states. It does not exist until the covariates have values.
     """
 
     def __init__(
@@ -60,7 +64,7 @@ class Domain:
             name: x if isinstance(x, Grid | Covariate) else self.values[name] for name, x in variables.items()
         }
         self._where, self.timed = where, where is not None and _takes_period(where)
-        if self.covariates and not covariates:
+        if self.covariates and not covariates:  # they have no values yet
             return
         if covariates:
             check_covariates(count_of(covariates.fixed), count_of(covariates.fresh), size)
@@ -69,10 +73,11 @@ class Domain:
             self.lattice = Lattice(self.values, self._allowed_cells([0])[0], covariates)
 
     def with_covariates(self, covariates: Covariates) -> "Domain":
-        """Return the same with these values of its covariates."""
+        """Return this domain at these values of its covariates."""
         return Domain(self.variables, self._where, covariates)
 
     def _in_period(self, period: int) -> Callable[[Any], Any]:
+        """Return `where` as a function of the state alone."""
         assert self._where
         return partial(self._where, period=period) if self.timed else self._where
 
@@ -84,7 +89,7 @@ class Domain:
         return np.array([bool(where(state)) for state in as_states(columns)], bool)
 
     def _allows_together(self, batches: Batches, period: int) -> np.ndarray:
-        """Return the same for the lattice's states, from as few calls as their covariates allow."""
+        """Return `allows` for the lattice's states, from as few calls as their covariates permit."""
         columns, where = self.lattice.columns, self._in_period(period)
         allowed = np.ones(count_of(columns), bool)
 
@@ -110,13 +115,14 @@ class Domain:
         return allowed
 
     def check(self, columns: Mapping[str, np.ndarray], period: int) -> None:
-        """Refuse points that are not."""
+        """Refuse points that are impossible in a period."""
         if not (allowed := self.allows(columns, period)).all():
             state = labels.describe(columns, int(allowed.argmin()))
-            raise InputError(f"`where` leaves out the state {state}{f' in period {period}' * self.timed}.")
+            when = f" in period {period}" if self.timed else ""
+            raise InputError(f"`where` leaves out the state {state}{when}.")
 
     def by_period(self, horizon: int | None) -> tuple[Lattice, np.ndarray | None]:
-        """The states that are ever possible, and when."""
+        """Return the states that are ever possible and, if `where` is timed, their mask (period, state)."""
         if not self.timed:
             return self.lattice, None
         if (horizon := check_horizon(horizon)) is None:
@@ -127,7 +133,7 @@ class Domain:
         return Lattice(self.values, ever, self.covariates), possible[:, ever]
 
     def finer(self, factor: int) -> "Domain":
-        """The same with each interval of each grid cut into so many."""
+        """Return this domain with each interval of each grid cut into `factor` parts."""
         grids = {
             name: replace(grid, points=(grid.points - 1) * factor + 1) for name, grid in self.grids.items()
         }

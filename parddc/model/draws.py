@@ -14,7 +14,7 @@ COMPONENT_FIELDS = ("weights", "locations", "scales")
 
 
 class Draws(NamedTuple):
-    """n sets of parameters. Components past a draw's m are NaN."""
+    """Holds n sets of parameters, with room for M mixture components. Those past a draw's own m are NaN."""
 
     family: Family
     theta: np.ndarray  # (n, parameters)
@@ -25,7 +25,7 @@ class Draws(NamedTuple):
 
     @classmethod
     def of(cls, theta: np.ndarray, shocks: ShockMixture | None, n_choices: int) -> Self:
-        """One draw for each row of `theta`, all with the same shocks."""
+        """Return one draw for each row of `theta`, all with the same shocks."""
         family, theta = family_of(shocks), np.atleast_2d(theta)
         none = np.empty((len(theta), 0))
         if shocks is None:
@@ -37,7 +37,7 @@ class Draws(NamedTuple):
 
     @classmethod
     def stacked(cls, parts: Sequence["Draws"]) -> Self:
-        """One batch, with components padded to the largest number."""
+        """Join several batches of draws, and pad their components to the largest number."""
         arrays = {}
         for name, first in parts[0].arrays.items():
             each = [getattr(part, name) for part in parts]
@@ -50,7 +50,7 @@ class Draws(NamedTuple):
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
-        """All but the family, by name."""
+        """Every field but the family, by name."""
         return dict(zip(self._fields[1:], self[1:], strict=True))
 
     @property
@@ -58,7 +58,7 @@ class Draws(NamedTuple):
         return Marginals(self.family, self.weights, self.locations, self.scales)
 
     def check_shocks(self, n_choices: int) -> None:
-        """Refuse shocks that are not for so many choices."""
+        """Refuse shocks whose number of locations does not fit a model with `n_choices` choices."""
         shocks, unshocked = self.locations.shape[-1], self.family.unshocked
         if shocks != (needed := n_choices - unshocked):
             raise InputError(
@@ -67,10 +67,10 @@ class Draws(NamedTuple):
             )
 
     def take(self, rows: slice | np.ndarray) -> Self:
-        """The draws in `rows`."""
+        """Return the draws in `rows`."""
         return type(self)(self.family, *(part[rows] for part in self[1:]))
 
     def mixture(self, row: int) -> ShockMixture | None:
-        """The shocks of one draw; None for the logit."""
+        """Return the shocks of one draw, or None for the logit."""
         used, mixture = ~np.isnan(self.weights[row]), self.family.mixture
         return mixture(*(getattr(self, name)[row, used] for name in COMPONENT_FIELDS)) if mixture else None

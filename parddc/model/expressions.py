@@ -15,30 +15,34 @@ from parddc.errors import InputError
 from parddc.model.labels import check_name
 from parddc.support.checks import is_number
 
+# The operations. Run folders store these numbers, and the code relies on their order: those with two
+# operands, those with one (from EXP), and the leaves (from CONSTANT).
 ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, EXP, LOG, CONSTANT, PARAMETER = range(9)
 FUNCTIONS = (np.add, np.subtract, np.multiply, np.divide, np.power, np.exp, np.log)
 _SIGNS = ("+", "-", "*", "/", "**")
-_SHOWN_DEPTH = 4
-_SMALL = (1e-6, 2e-6)  # stand in for open bounds: no exponential of a feature times these overflows
+_RIGHT_IDENTITIES = {ADD: 0, SUBTRACT: 0, MULTIPLY: 1, DIVIDE: 1, POWER: 1}
+_SHOWN_DEPTH = 4  # levels of an expression that its `repr` spells out
+_OPEN_BOUNDS_STAND_IN = (1e-6, 2e-6)  # small, so that exp(feature * value) does not overflow
 
-_made: WeakValueDictionary[tuple, "Expression"] = WeakValueDictionary()
+_interned: WeakValueDictionary[tuple, "Expression"] = WeakValueDictionary()
 
 
 def apply(operation: int, left: Any, right: Any) -> Any:
-    """An operation on numbers or arrays of them. One with a single operand ignores `right`."""
+    """Apply an operation to numbers or arrays. One with a single operand ignores `right`."""
     function: Any = FUNCTIONS[operation]
     return function(left) if operation >= EXP else function(left, right)
 
 
 def made(operation: int, *operands: Any) -> "Expression":
-    """The one expression of this operation on these operands."""
-    if (found := _made.get(key := (operation, *operands))) is None:
-        found = _made[key] = object.__new__(Parameter if operation == PARAMETER else Expression)
+    """Return the expression of this operation on these operands, and create it only if it is new."""
+    if (found := _interned.get(key := (operation, *operands))) is None:
+        found = _interned[key] = object.__new__(Parameter if operation == PARAMETER else Expression)
         found.operation, found.operands = operation, operands
     return found
 
 
 def _combined(operation: int, left: Any, right: Any) -> Any:
+    """Return an operation on two operands, with constants folded and identities such as x + 0 dropped."""
     if not all(isinstance(each, Expression | Real | np.bool_) for each in (left, right)):
         return NotImplemented
     left, right = (x if isinstance(x, Expression) else made(CONSTANT, float(x)) for x in (left, right))
@@ -50,7 +54,7 @@ def _combined(operation: int, left: Any, right: Any) -> Any:
         return made(CONSTANT, 0.0)
     if (operation, a) in ((ADD, 0), (MULTIPLY, 1)):
         return right
-    if operation < EXP and b == (operation > SUBTRACT):
+    if operation in _RIGHT_IDENTITIES and b == _RIGHT_IDENTITIES[operation]:
         return left
     if operation == POWER and a is not None and a > 0:
         return (math.log(a) * right).exp()
@@ -58,7 +62,10 @@ def _combined(operation: int, left: Any, right: Any) -> Any:
 
 
 def _operator(operation: int, reflected: bool = False) -> Any:
-    return lambda own, other: _combined(operation, *((other, own) if reflected else (own, other)))
+    """Return the method of `Expression` for an operation, with the operands swapped if it is `reflected`."""
+    if reflected:
+        return lambda own, other: _combined(operation, other, own)
+    return lambda own, other: _combined(operation, own, other)
 
 
 class Expression:
@@ -81,7 +88,7 @@ class Expression:
         return self
 
     def __getattr__(self, name: str) -> Any:
-        """NumPy's functions call the method of their name."""
+        """Supply `exp`, `log` and `sqrt`. On an object, NumPy's functions call the method of their name."""
         if name in ("exp", "log"):
             return lambda: _combined(EXP if name == "exp" else LOG, self, self)
         if name == "sqrt":
@@ -156,16 +163,17 @@ class Parameter(Expression):
 
 
 def usual_value(parameter: Parameter, bounds: Any = None) -> float:
-    """Return a value near the middle of these bounds or its own.
+    """Return a value near the middle of `bounds`, or of the parameter's own.
 
-    It is special in no way, so that what is equal there is equal everywhere.
+    A hash of the name moves it off the middle. So it is a generic point: two expressions that are equal there
+    can be taken to be equal everywhere.
     """
     if bounds is None:
-        bounds = (parameter.low, parameter.high) if parameter.is_bounded else _SMALL
+        bounds = (parameter.low, parameter.high) if parameter.is_bounded else _OPEN_BOUNDS_STAND_IN
     share = 0.5 + (zlib.crc32(parameter.name.encode()) / 2**32 - 0.5) / math.tau
     return bounds[0] + share * (bounds[1] - bounds[0])
 
 
 def plain(value: Any) -> Any:
-    """A number in place of an expression that has lost its parameters, as 0 * x has."""
+    """Return a constant expression, such as 0 * x, as its number, and anything else as it is."""
     return value.operands[0] if isinstance(value, Expression) and value.operation == CONSTANT else value

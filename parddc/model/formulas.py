@@ -1,4 +1,4 @@
-"""A model as its author's functions, which give its arrays on the grid and at any point between."""
+"""Keeps the user's functions, which give a model's arrays on the grid and at any point between."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -16,7 +16,7 @@ Joint = list[tuple[dict[str, Any], float]]  # next values of some variables toge
 
 
 class Points(NamedTuple):
-    """Exact values of all state variables and, with a horizon, when each is `seen` (period, point)."""
+    """Holds exact values of all state variables and, with a horizon, when each is `seen` (period, point)."""
 
     columns: dict[str, np.ndarray]
     seen: np.ndarray | None
@@ -24,7 +24,7 @@ class Points(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class EstimatedLaw:
-    """How some variables move after the choices `after`, whatever the transition function says of them.
+    """Says how some variables move after the choices `after`, in place of the transition function.
 
     `table` has a function of the state for each period, choice and values of the `discrete` variables, or
     None where the transition function holds. Its periods are all 0 unless it is `timed`.
@@ -36,7 +36,7 @@ class EstimatedLaw:
     table: Mapping[tuple, Callable[[Any], Joint] | None]
 
     def __call__(self, state: Any, choice: str, period: int) -> Joint:
-        key = (period * self.timed, choice, *(getattr(state, name) for name in self.discrete))
+        key = (period if self.timed else 0, choice, *(getattr(state, name) for name in self.discrete))
         if choice in self.after and key not in self.table:
             raise InputError(
                 "no law was estimated for this choice at these values, since the model that was fitted had "
@@ -67,7 +67,7 @@ def between_points(has_grids: bool = True) -> Iterator[None]:
 
 @dataclass(frozen=True, eq=False)
 class Formulas:
-    """The arguments of `StateSpace.model`, and the `laws` that were estimated since."""
+    """Holds the arguments of `StateSpace.model`, and the `laws` that have been estimated since."""
 
     domain: Domain
     choices: tuple[str, ...]
@@ -78,32 +78,34 @@ class Formulas:
     laws: tuple[EstimatedLaw, ...] = ()
 
     def moves(self) -> Callable[..., Any]:
-        """The transition function, with the estimated laws in place of its own."""
+        """Return the transition function, with the estimated laws in place of its own."""
         if not self.laws:
             return self.transition
-        own = takes_period(self.transition)
+        is_own_timed = takes_period(self.transition)
 
         def combined(state: Any, choice: str, period: int) -> Joint:
-            joint = branches(self.transition(state, choice, **({"period": period} if own else {})))
+            when = {"period": period} if is_own_timed else {}
+            joint = branches(self.transition(state, choice, **when))
             for law in self.laws:
                 joint = [({**old, **new}, p * q) for old, p in joint for new, q in law(state, choice, period)]
             return joint
 
-        timed = own or any(law.timed for law in self.laws)
+        timed = is_own_timed or any(law.timed for law in self.laws)
         return combined if timed else lambda state, choice: combined(state, choice, 0)
 
     def arguments(
         self, horizon: int | None, parameters: Iterable[str] | None, points: Points | None = None
     ) -> tuple[dict[str, Any], Arrivals]:
-        """Those of `Model`, with `points` as further states, and the moves behind its transitions."""
+        """Return the arguments of `Model`, with `points` as further states, and the moves behind them."""
         lattice, possible = self.domain.by_period(horizon)
         columns, grids = lattice.columns, self.domain.grids
         if points:
             columns = {name: np.concatenate([own, points.columns[name]]) for name, own in columns.items()}
         if points and points.seen is not None:
-            on_grid = (
-                np.ones((len(points.seen) + 1, len(lattice.cells)), bool) if possible is None else possible
-            )
+            # Nothing leads to an observed point, so none is possible after the last period.
+            on_grid = possible
+            if on_grid is None:
+                on_grid = np.ones((len(points.seen) + 1, len(lattice.cells)), bool)
             possible = np.hstack([on_grid, np.pad(points.seen, ((0, 1), (0, 0)))])
         covariates = self.domain.covariates.names if self.domain.covariates else ()
         rules = Rules(columns, possible, self.choices, parameters, horizon, self.available, covariates)

@@ -46,16 +46,16 @@ class Grid:
 
 
 def nodes(grid: Grid) -> np.ndarray:
-    """Its points."""
+    """Return the grid's points."""
     return np.linspace(grid.low, grid.high, grid.points)
 
 
 def spacing(grid: Grid) -> float:
-    """The distance between two neighbours among them."""
+    """Return the distance between two neighbouring points."""
     return (grid.high - grid.low) / (grid.points - 1)
 
 
 def located(grid: Grid, values: np.ndarray) -> np.ndarray:
-    """Where values lie, from 0 at the first point to points - 1 at the last. Those beyond stop there."""
+    """Return the fractional index of each value on the grid. A value beyond an end gets that end's."""
     places = (np.clip(values, grid.low, grid.high) - grid.low) / spacing(grid)
     return np.where(np.abs(places - np.round(places)) < _ROUNDING, np.round(places), places)

@@ -17,27 +17,33 @@ from parddc.model.transition_matrices import Matrices
 from parddc.support.arrays import first_true, numbers
 from parddc.support.words import quoted, suggest
 
-MOST_TYPES = 6  # every order of them is tried
+MOST_TYPES = 6  # since the search for relabellings tries every permutation of the types
+_ROUNDING = 1e-9  # in the expected number of the next type
 
 
 def _distinct(column: np.ndarray) -> np.ndarray:
-    """Numbers ascending, and text in the model's order."""
+    """Return a column's distinct values: numbers ascending, and text in the model's order."""
     values, first = np.unique(column, return_index=True)
     return column[np.sort(first)] if column.dtype.kind == "U" else values
 
 
 def _word(value: Any) -> str:
-    """A value as part of a name: 0p5 for 0.5, and m2 for -2."""
+    """Spell a value as part of a name: 0p5 for 0.5, and m2 for -2."""
     if not isinstance(value, str):
         value = f"{value:.10g}".replace(".", "p").replace("-", "m")
     return re.sub(r"\W", "_", value)
 
 
 class HiddenTypes:
-    """`kind` has each state's type, and `twins` (state, type) the states that differ from it in type alone.
+    """Relates a model's states to its hidden types, and its parameters to the types' shares.
 
-    `odds` names the parameters, type by type. `share_names` names the reported shares, if all units have the
-    same.
+    Attributes:
+        name, values: the hidden variable, and its value for each type.
+        seen, by: the other state variables, and those of them on which the shares depend.
+        kind: the number of each state's type.
+        twins: (state, type), the state that differs from each in its type alone.
+        odds: the names of the log odds' parameters, type by type.
+        share_names: the names of the reported shares. There are none if the shares differ between units.
     """
 
     def __init__(self, name: Any, by: Iterable[str] | None, states: Mapping[str, np.ndarray]) -> None:
@@ -53,8 +59,10 @@ class HiddenTypes:
         self._set_twins(states)
         self._set_terms(states)
         words = [_word(value) for value in self.values.tolist()]
-        ends = ["", *(f"_{v}" if x is None else f"_{v}_{_word(x)}" for v, x in self._terms)]
-        self.odds = tuple(f"log_odds_{word}{end}" for word in words[1:] for end in ends)
+        suffixes = [""]  # the constant's
+        for variable, level in self._terms:
+            suffixes.append(f"_{variable}" if level is None else f"_{variable}_{_word(level)}")
+        self.odds = tuple(f"log_odds_{word}{suffix}" for word in words[1:] for suffix in suffixes)
         self.share_names = () if self.by else tuple(f"share_{word}" for word in words)
         if len({word.casefold() for word in words}) < len(words) or len(set(self.odds)) < len(self.odds):
             raise InputError(
@@ -63,10 +71,12 @@ class HiddenTypes:
             )
 
     def _set_twins(self, states: Mapping[str, np.ndarray]) -> None:
+        """Set `kind` and `twins`, and refuse a state that some type lacks."""
         self.kind = (states[self.name][:, None] == self.values).argmax(axis=1)
         n = len(self.kind)
-        # An observed point may well lie on the grid.
-        codes = 2 * combination_codes(states, self.seen) + (np.arange(n) >= n - observed_points(states))
+        # An observed point may repeat a state of the grid, so the two get different codes.
+        is_observed_point = np.arange(n) >= n - observed_points(states)
+        codes = 2 * combination_codes(states, self.seen) + is_observed_point
         table = np.full((2 * n, len(self.values)), -1)
         table[codes, self.kind] = np.arange(n)
         self.twins = table[codes]
@@ -77,6 +87,7 @@ class HiddenTypes:
             )
 
     def _set_terms(self, states: Mapping[str, np.ndarray]) -> None:
+        """List the regressors of the log odds: a numeric variable itself, or a dummy for each later text."""
         self._terms: list[tuple[str, str | None]] = []
         for name in self.by:
             if name not in self.seen:
@@ -84,34 +95,47 @@ class HiddenTypes:
             words = _distinct(states[name])[1:].tolist() if states[name].dtype.kind == "U" else [None]
             self._terms += [(name, word) for word in words]
 
+    @property
+    def states_by_type(self) -> np.ndarray:
+        """The state (type, combination of the observed variables)."""
+        return self.twins[self.kind == 0].T
+
     def label(self, kind: int) -> str:
-        """A type in words, such as "brand=new"."""
+        """Describe a type, as in "brand=new"."""
         return describe({self.name: self.values}, kind)
 
     def design(self, columns: Mapping[str, np.ndarray], rows: Any = slice(None)) -> np.ndarray:
-        """The terms (unit, term) of units that begin at these `rows` of the state variables' values."""
+        """Return the log odds' regressors (unit, term) for units that begin at these `rows` of `columns`."""
         terms = [columns[v][rows] if x is None else columns[v][rows] == x for v, x in self._terms]
         return np.column_stack([np.ones(len(columns[self.name][rows])), *terms])
 
     def columns(self, parameters: Sequence[str]) -> np.ndarray:
-        """Where `odds` stand among the parameters: (later type, term)."""
+        """Return where `odds` stand among the parameters, as an array (later type, term)."""
         return np.array([parameters.index(name) for name in self.odds]).reshape(len(self.values) - 1, -1)
 
     def log_shares(self, parameters: Sequence[str], theta: np.ndarray, design: np.ndarray) -> np.ndarray:
-        """(draw, unit, type). A row does not depend on the other draws."""
+        """Return the multinomial logit's log shares (draw, unit, type).
+
+        The terms are added one by one, so that a draw's result does not depend on the other draws in the
+        batch.
+        """
         odds = np.pad(theta[:, self.columns(parameters)], [(0, 0), (1, 0), (0, 0)])
         logits = sum(odds[:, None, :, k] * term[:, None] for k, term in enumerate(design.T))
         return np.asarray(logits - np.logaddexp.reduce(logits, axis=-1, keepdims=True))
 
     def shares(self, parameters: Sequence[str], theta: np.ndarray) -> dict[str, np.ndarray]:
-        """Each of `share_names` at each row of `theta`."""
+        """Return each of `share_names` at each row of `theta`."""
         if not self.share_names:
             return {}
         shares = np.exp(self.log_shares(parameters, theta, np.ones((1, 1))))
         return dict(zip(self.share_names, shares[:, 0].T, strict=True))
 
     def _widened(self, array: np.ndarray, given: Sequence[str], names: Sequence[str]) -> np.ndarray:
-        """From a column for each of `given`, or for those that are not `odds`, to one for each of `names`."""
+        """Return features with a column for each of `names`, and zeros for the log odds.
+
+        `array` has a column for each of `given`, or for those that are not log odds. One of any other width
+        is returned as it is, for the model to refuse.
+        """
         own = given if array.shape[-1] == len(given) else [name for name in given if name not in self.odds]
         if array.shape[-1] != len(own):
             return array
@@ -124,7 +148,7 @@ class HiddenTypes:
         return wide
 
     def with_odds(self, parameters: Any, features: np.ndarray, terminal: Any) -> tuple[Any, np.ndarray, Any]:
-        """These arguments of `Model`, with any of `odds` that they lack."""
+        """Return these arguments of `Model`, extended by any log odds that they lack."""
         if parameters is None:
             parameters = [f"theta{index}" for index in range(features.shape[-1])]
         given = check_names("parameters", parameters)
@@ -138,7 +162,7 @@ class HiddenTypes:
         return names, self._widened(features, given, names), terminal
 
     def without_odds(self, arguments: Mapping[str, Any]) -> dict[str, Any]:
-        """The changes that rid a model with these arguments of `odds`."""
+        """Return the changes to a model's arguments that drop the log odds."""
         kept, terminal = [name not in self.odds for name in arguments["parameters"]], arguments["terminal"]
         return {
             "parameters": [name for name in arguments["parameters"] if name not in self.odds],
@@ -159,8 +183,9 @@ class HiddenTypes:
         real = real.reshape(len(periods), -1, *real.shape[-2:]).max(axis=1)
         for matrices, rows in zip(periods, real, strict=True):
             for matrix, used in zip(matrices, rows.T, strict=True):
+                # The type is kept if the next one has its first and second moments.
                 moved = abs(matrix @ self.kind - self.kind) + abs(matrix @ self.kind**2 - self.kind**2)
-                if state := first_true(used & (moved > 1e-9)):
+                if state := first_true(used & (moved > _ROUNDING)):
                     raise InputError(
                         f"hidden: {self.name} must never change, but it can after {describe(states, *state)}."
                     )

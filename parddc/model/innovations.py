@@ -21,8 +21,8 @@ from parddc.model.limits import check_entries
 from parddc.model.transition_matrices import runs
 from parddc.support.memory import blocks, require
 
-_REACH = 6.0  # of Z; the chance of 1e-9 beyond it goes to the last point within
-_LARGEST_LOG = 30.0
+_REACH = 6.0  # standard deviations of Z; the chance of 1e-9 beyond them goes to the last point within
+_LARGEST_LOG = 30.0  # that a `LogNormal` accepts as its log mean or log sd
 _QUANTILES = ndtri((np.arange(64) + 0.5) / 64)  # equally likely values of Z
 
 
@@ -67,13 +67,15 @@ class Innovation:
 
 
 def _finite(value: Any, name: str, least: float = -math.inf, most: float = math.inf) -> float:
+    """Return `value` as a float, or refuse it if it is no finite number from `least` to `most`."""
     try:
         if math.isfinite(value) and least <= value <= most:
             return float(value)
     except TypeError:
         pass
-    bounds = f" from {least:g}" * (least > -math.inf) + f" up to {most:g}" * (most < math.inf)
-    raise InputError(f"{name} must be a finite number{bounds}, not {value!r}.")
+    lower = f" from {least:g}" if least > -math.inf else ""
+    upper = f" up to {most:g}" if most < math.inf else ""
+    raise InputError(f"{name} must be a finite number{lower}{upper}, not {value!r}.")
 
 
 class Normal(Innovation):
@@ -127,17 +129,20 @@ class LogNormal(Innovation):
     def __init__(self, log_mean: float, log_sd: float) -> None:
         median = math.exp(_finite(log_mean, "LogNormal: log_mean", most=_LARGEST_LOG))
         shape = _finite(log_sd, "LogNormal: log_sd", 0, _LARGEST_LOG)
-        super().__init__(*((0, median, shape) if shape else (median, 0, 0)))
+        if shape:
+            super().__init__(0, median, shape)
+        else:  # a certain value, since a shape of zero would mean a normal one
+            super().__init__(median, 0, 0)
 
 
 def values_at(laws: np.ndarray, z: np.ndarray | float) -> np.ndarray:
-    """The values of laws (n, 3) at these values of Z."""
+    """Return the value of each of the laws (n, 3) at these values of Z."""
     shift, factor, shape = laws.T
     return shift + factor * np.where(shape > 0, np.exp(shape * z), z)
 
 
 def chance_beyond(laws: np.ndarray, grid: Grid) -> np.ndarray:
-    """The probability of a value outside the grid."""
+    """Return the probability that each of the laws (n, 3) gives a value outside the grid."""
     shift, factor, shape = laws.T
     with np.errstate(all="ignore"):
         ends = (np.array([[grid.low], [grid.high]]) - shift) / factor
@@ -168,7 +173,11 @@ def added_variance(laws: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 def _time_value(laws: np.ndarray, k: np.ndarray) -> np.ndarray:
-    """E max(X - k, 0) less max(E X - k, 0). It vanishes in both tails, so differences keep their digits."""
+    """Return E max(X - k, 0) - max(E X - k, 0), the time value of a call option on X with strike k.
+
+    The formulas are Bachelier's for a normal X, and Black's for a lognormal one. The time value vanishes in
+    both tails, so differences of it keep their digits.
+    """
     shift, factor, shape = laws.T
     with np.errstate(all="ignore"):
         y, mean = (k - shift) / factor, np.exp(shape**2 / 2)
@@ -179,9 +188,11 @@ def _time_value(laws: np.ndarray, k: np.ndarray) -> np.ndarray:
 
 
 def _weights(laws: np.ndarray, grid: Grid, first: np.ndarray, last: np.ndarray) -> sparse.csr_array:
-    """Return the weights of laws that reach from their `first` points to their `last`."""
+    """Return the weights S_(i-1) - S_i of laws that reach from their `first` points to their `last`."""
     law, point = runs(first, last - first + 1)
-    k, step, mean = grid.low + point * spacing(grid), spacing(grid), moments(laws)[0]
+    step, mean = spacing(grid), moments(laws)[0]
+    k = grid.low + point * step
+    # This is S_i. The entry at each law's last point mixes two laws, and is overwritten.
     above = np.clip((mean[law] - k) / step, 0, 1) - np.diff(_time_value(laws[law], k), append=0) / step
     above[point == last[law]] = 0
     chances = np.maximum(np.where(point == first[law], 1, np.roll(above, 1)) - above, 0)
@@ -192,7 +203,7 @@ def _weights(laws: np.ndarray, grid: Grid, first: np.ndarray, last: np.ndarray) 
 
 
 def weights(laws: np.ndarray, grid: Grid) -> sparse.csr_array:
-    """A distribution over the grid's points for each of the laws (n, 3)."""
+    """Return a distribution over the grid's points for each of the laws (n, 3)."""
     ends = located(grid, np.stack([values_at(laws, -_REACH), values_at(laws, _REACH)]))
     first, last = np.floor(ends.min(axis=0)).astype(int), np.ceil(ends.max(axis=0)).astype(int)
     entries = int((last - first + 1).sum())

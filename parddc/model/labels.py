@@ -15,10 +15,14 @@ from parddc.support.words import suggest
 
 PANEL_COLUMNS = ("id", "period", "state", "choice")
 CHOICE_NAMES = "choice_name"  # a simulated panel's column, where `has_numerals`
+GENERAL_QUANTITIES = ("m", "loglik", "scale")  # reported beside the parameters and outcomes of any model
+_STORED_VARIABLES = ("theta", "raw_theta", "weights", "locations", "scales", "transition_probabilities")
+_STORED_DIMENSIONS = ("chain", "draw", "parameter", "component", "choice", "transition")
+_RESERVED = (*GENERAL_QUANTITIES, *_STORED_VARIABLES, *_STORED_DIMENSIONS)
 
 
 def has_numerals(choices: Iterable[str]) -> bool:
-    """Whether a choice's name could be taken for a position other than its own."""
+    """Return whether a choice's name is a number other than its position, and so could be misread."""
     for position, name in enumerate(choices):
         with suppress(ValueError):
             if float(name) != position:
@@ -27,7 +31,7 @@ def has_numerals(choices: Iterable[str]) -> bool:
 
 
 def check_names(place: str, given: Iterable[str], count: int | None = None) -> tuple[str, ...]:
-    """Distinct, printable names; `count` of them, if that is given."""
+    """Return the names as a tuple, if they are distinct and printable, and `count` in number if given."""
     if isinstance(given, str | set | frozenset) or not isinstance(given, Iterable):
         raise InputError(f"{place} must be a list of names, but it is {given!r}.")
     names = tuple(given)
@@ -43,7 +47,7 @@ def check_names(place: str, given: Iterable[str], count: int | None = None) -> t
 
 
 def variable_values(name: str, given: Any) -> np.ndarray:
-    """The values of one state variable, as a read-only array of finite numbers or of text."""
+    """Return the values of one state variable, as a read-only array of finite numbers or of text."""
     try:
         values = np.array(given)
         if values.dtype == object:
@@ -60,7 +64,7 @@ def variable_values(name: str, given: Any) -> np.ndarray:
 
 
 def state_variables(given: Any, n_states: int, distinct: int) -> dict[str, np.ndarray]:
-    """Each state variable's value in every state. Together they must tell the first `distinct` apart."""
+    """Check and return each variable's value in every state. The first `distinct` states must differ."""
     if given is None:
         return {"state": frozen(np.arange(n_states))}
     if not hasattr(given, "keys") or not len(given.keys()):
@@ -89,13 +93,16 @@ def state_variables(given: Any, n_states: int, distinct: int) -> dict[str, np.nd
 
 
 def describe(variables: Mapping[str, np.ndarray], state: int) -> str:
-    """One state in words, such as "age=60, health=good"."""
-    values = ((name, column[state]) for name, column in variables.items())
-    return ", ".join(f"{name}={f'{x:.10g}' if isinstance(x, np.floating) else x}" for name, x in values)
+    """Describe one state, as in "age=60, health=good"."""
+    parts = []
+    for name, column in variables.items():
+        value = column[state]
+        parts.append(f"{name}={value:.10g}" if isinstance(value, np.floating) else f"{name}={value}")
+    return ", ".join(parts)
 
 
 def combination_codes(variables: Mapping[str, np.ndarray], names: Iterable[str]) -> np.ndarray:
-    """For each state, the number of its combination of these variables' values."""
+    """Number the distinct combinations of the named variables in ascending order. Return each state's."""
     codes = np.zeros(len(next(iter(variables.values()))), dtype=np.int64)
     for name in names:
         values, own = np.unique(variables[name], return_inverse=True)
@@ -104,7 +111,7 @@ def combination_codes(variables: Mapping[str, np.ndarray], names: Iterable[str])
 
 
 def matching(variables: Mapping[str, np.ndarray], wanted: Mapping[str, Any]) -> np.ndarray:
-    """Which states have the `wanted` value of each variable named."""
+    """Return a mask of the states that have the `wanted` value of each variable named."""
     found = np.ones(len(next(iter(variables.values()))), dtype=bool)
     for name, value in wanted.items():
         if name not in variables:
@@ -124,14 +131,6 @@ def matching(variables: Mapping[str, np.ndarray], wanted: Mapping[str, Any]) -> 
             raise InputError(f"No state has {name} = {value!r}. {suggest(value, options)}")
         found &= here
     return found
-
-
-GENERAL_QUANTITIES = ("m", "loglik", "scale")  # reported beside the parameters and outcomes of any model
-# The store's own variables and dimensions.
-_RESERVED = (
-    *(*GENERAL_QUANTITIES, "theta", "raw_theta", "weights", "locations", "scales"),
-    *("transition_probabilities", "chain", "draw", "parameter", "component", "choice", "transition"),
-)
 
 
 def check_name(name: Any, place: str) -> None:

@@ -26,16 +26,22 @@ def state_type(names: tuple[str, ...]) -> Any:
 
 
 def as_states(columns: Mapping[str, np.ndarray]) -> Iterator[Any]:
-    """The named tuples that a user's functions receive."""
+    """Return the rows of `columns` as the named tuples that a user's functions receive."""
     return map(state_type(tuple(columns)), *(column.tolist() for column in columns.values()))
 
 
 class Lattice:
-    """A cell is a combination's place among all, with the last variable changing fastest.
+    """Numbers all combinations of some variables' values, and those among them that are `kept` as states.
 
-    `cells` has that of each state, `numbers` the state of each cell or -1, and `columns` the states' values.
-    `values` has those along each axis. The fixed covariates share one axis, which comes first, and the fresh
-    ones the last. A covariate's own entry in the given `values` only says where its column goes.
+    A cell is a combination's flat index, with the last variable changing fastest. The fixed covariates share
+    one axis, which comes first, and the iid ones share the last. A covariate's own entry in the argument
+    `values` only says where its column goes.
+
+    Attributes:
+        values, shape, strides: the values along each axis, their number, and the axis's step in cells.
+        cells: the cell of each state.
+        numbers: the state of each cell, or -1.
+        columns: each variable's value in every state.
     """
 
     def __init__(
@@ -98,7 +104,7 @@ class Lattice:
             raise InputError(f"{name} is a Covariate, which is fixed for a unit. Leave it out.")
 
     def position(self, name: str, value: Any) -> int:
-        """The place of a value among those of its variable."""
+        """Return the index of a value among those of its variable, allowing for rounding."""
         try:
             return self._positions[name][value]
         except (KeyError, TypeError):
@@ -109,12 +115,15 @@ class Lattice:
             return int(labels.matching({name: self.values[name]}, {name: value}).argmax())
 
     def positions(self, name: str, values: Any) -> np.ndarray:
-        """The same for an array of them."""
+        """Return `position` for each value of an array."""
         distinct, which = np.unique(values, return_inverse=True)
         return np.array([self.position(name, x) for x in distinct.tolist()], int)[which]
 
     def moved(self, start: int, options: Mapping[str, Any], weight: float) -> list[tuple[int, float]]:
-        """The cells and their chances after variables take, independently, their (value, chance) options."""
+        """Return the cells that `start` leads to, with their chances times `weight`.
+
+        Each variable of `options` takes one of its (value, chance) pairs, independently of the others.
+        """
         cells = [(start, weight)]
         for name, pairs in options.items():
             if name not in self.values or name in self._bundles:
@@ -128,6 +137,6 @@ class Lattice:
         return cells
 
     def left_out(self, cell: int) -> InputError:
-        """The error for a cell that is no state."""
+        """Return the error to raise for a cell that is no state."""
         values = ", ".join(f"{name}={own[0]}" for name, own in self.columns_at(np.array([cell])).items())
         return InputError(f"`where` leaves out the state {values}.")

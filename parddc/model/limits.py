@@ -20,7 +20,7 @@ MAX_OBSERVED_POINTS = 200_000
 
 
 def check_horizon(horizon: int | None) -> int | None:
-    """A number of periods as an integer, or None for no end."""
+    """Return a checked number of periods as an integer, or None for an infinite horizon."""
     if horizon is not None and not (is_whole(horizon) and horizon >= 1):
         raise InputError(f"horizon must be a number of periods, 1 or more, but it is {horizon!r}.")
     return None if horizon is None else int(horizon)
@@ -63,7 +63,7 @@ def check_entries(entries: int) -> None:
 
 
 def check_covariates(fixed: int, fresh: int, others: int) -> None:
-    """Refuse too many combinations of fixed and of fresh covariates, each with so many `others`."""
+    """Refuse covariates whose `fixed` x `fresh` combinations, times `others`, make too many states."""
     if fixed * fresh * others > MAX_STATES:
         counts = (("fixed", fixed), ("iid", fresh))
         kinds = [f"{count:,} combinations of the {kind} covariates" for kind, count in counts if count > 1]

@@ -1,4 +1,4 @@
-"""What another order of the hidden types does to the means of a model's measurements. See `type_labels`."""
+"""Finds how the coefficients of the measurements' means change when the hidden types are permuted."""
 
 from collections.abc import Mapping
 
@@ -13,12 +13,13 @@ _EXACT = 1e-9  # a relative residual below this is rounding
 def mean_factors(
     model: Model, weights: np.ndarray | None = None, theta: np.ndarray | None = None
 ) -> np.ndarray:
-    """Return small matrices (type, row, parameter) with the inner products of the types' means' features.
+    """Return a QR factor (type, row, parameter) of the features of each type's measurement means.
 
-    `weights` are by ([period,] state). With `theta`, each mean is counted in its standard deviations there.
+    It has few rows, but the same inner products within and between types as the features. `weights` are by
+    ([period,] state). With `theta`, each mean is counted in its standard deviations there.
     """
     assert model.types
-    states, factors = model.types.twins[model.types.kind == 0].T, []
+    states, factors = model.types.states_by_type, []
     for each in model.measurements:
         features = each.features[:, states]  # (period, type, observed state, coefficient)
         if weights is not None:
@@ -33,14 +34,15 @@ def mean_factors(
 
 
 class MeanMaps:
-    """The changes of the means' coefficients that come nearest to giving each type another's means."""
+    """Fits, by least squares, the change of the means' coefficients that gives each type another's means."""
 
     def __init__(self, model: Model, held: Mapping[str, float]) -> None:
         self._factors = factors = mean_factors(model)
         self._free = are_of_kind(model, Kind.MEAN) & ~np.isin(model.parameters, list(held))
         self._held = np.array([held.get(name, 0.0) for name in model.parameters])
-        self._span = np.vstack(list(factors))[:, self._free]
-        self._sizes = np.linalg.norm(np.vstack(list(factors)), axis=0)
+        stacked = np.vstack(list(factors))
+        self._span = stacked[:, self._free]
+        self._sizes = np.linalg.norm(stacked, axis=0)
         norms = np.where(self._sizes > 0, self._sizes, 1.0)[self._free]
         self._inverse = np.linalg.pinv(self._span / norms, 1e-12) / norms[:, None]
 
@@ -64,7 +66,7 @@ class MeanMaps:
 def order_by_means(model: Model) -> tuple[np.ndarray, str] | None:
     """Return `usual_order` by the first measurement whose average mean depends on the type, if any does."""
     assert model.types
-    states = model.types.twins[model.types.kind == 0].T
+    states = model.types.states_by_type
     for each in model.measurements:
         averages = each.features[:, states].mean(axis=(0, 2))
         if (np.ptp(averages, axis=0) > _EXACT * np.abs(each.features).max(axis=(0, 1))).any():

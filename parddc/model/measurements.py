@@ -23,10 +23,12 @@ _NUMBER: tuple[type[Any], ...] = (float, int, np.bool_, Real)
 
 
 def _coefficient(name: str) -> Any:
+    """Return a coefficient of a mean as an expression. Its infinite bounds mark its kind."""
     return made(PARAMETER, name, -math.inf, math.inf)
 
 
 def _sd(measurement: str) -> Any:
+    """Return a measurement's standard deviation as an expression. Its bounds mark its kind."""
     return made(PARAMETER, f"{measurement}_sd", 0.0, math.inf)
 
 
@@ -120,7 +122,7 @@ class Measurement:
         return features
 
     def mean(self, state: Any, period: int | None = None) -> Any:
-        """The mean in one state.
+        """Return the mean in one state.
 
         Args:
             state: as a model's functions receive it.
@@ -178,7 +180,7 @@ class MeasurementArrays:
 
     @property
     def leaves(self) -> list[Parameter]:
-        """Its parameters as expressions, the standard deviation last."""
+        """Its parameters as expressions, with the standard deviation last."""
         return [*map(_coefficient, self.coefficients), _sd(self.name)]
 
     def columns(self, parameters: Sequence[str]) -> np.ndarray:
@@ -190,7 +192,7 @@ class MeasurementArrays:
         return self.features @ theta[self.columns(parameters)[:-1]]
 
     def sd(self, parameters: Sequence[str], theta: np.ndarray) -> float:
-        """Return the standard deviation there."""
+        """Return the standard deviation at one vector of all the model's parameters."""
         return float(theta[parameters.index(self.sd_name)])
 
     def is_with(self, choices: Sequence[str]) -> np.ndarray:
@@ -236,7 +238,10 @@ def _evaluated(
 def _at_first_states(
     own: MeasurementArrays, states: Mapping[str, np.ndarray], possible: np.ndarray | None, horizon: int | None
 ) -> MeasurementArrays | None:
-    """Return the arrays for a model whose states are the first of those that they have, or else None."""
+    """Return the arrays cut down to `states`, if those are their leading states, and otherwise None.
+
+    This lets a model drop its observed points without calling the user's function, which may not be at hand.
+    """
     count = len(next(iter(states.values())))
     if own.states.keys() != states.keys() or len(own.features) not in (1, horizon):
         return None

@@ -17,8 +17,8 @@ from numpy.typing import ArrayLike
 
 from parddc.errors import InputError
 from parddc.model import labels
+from parddc.model.cautions import announce, building_again
 from parddc.model.cell_arrays import CellArrays
-from parddc.model.coarse_grids import announce, building_again
 from parddc.model.continuous_states import (
     cautions_of,
     checked_states,
@@ -36,29 +36,27 @@ from parddc.model.measurements import (
     check_measured_parameters,
     checked_measurements,
 )
-from parddc.model.nonlinear import names_of, placed_last, separated, without
-from parddc.model.possible import (
-    checked_possible,
-)
-from parddc.model.rebuilding import called, changed_arguments, name_of
+from parddc.model.nonlinear import names_of, split_expressions, with_nonlinear_last, without_parameters
+from parddc.model.possible import checked_possible
+from parddc.model.rebuilding import call_builder, changed_arguments, name_of
 from parddc.model.transition_matrices import by_period
 from parddc.model.transition_prior import TransitionPrior
 from parddc.support.arrays import numbers
 from parddc.support.checks import at, is_number, is_whole
 from parddc.support.words import suggest
 
-_SEPARATED = ("features", "terminal", "discount")
-_DEFAULTS = ("prior", "parameters", "curves")
+_DEFAULTS = ("prior", "parameters", "curves")  # the keys of the argument `defaults`
 
 
 def _table(place: str, value: Any) -> dict[str, Any]:
+    """Return a copy of an argument that must be a dictionary or None."""
     if value is not None and not isinstance(value, Mapping):
         raise InputError(f"{place} must be a dictionary with names as its keys, but it is {value!r}.")
     return dict(value or {})
 
 
 def _lost_expressions(old: "Model", changes: Mapping[str, Any], new: "Model") -> bool:
-    """Whether new features seem to be made from the attribute, which holds usual values."""
+    """Return whether the new features seem to be made from `old.features`, which has no expressions."""
     wide = "parameters" not in changes and np.shape(changes.get("features", ()))[-1:] == (old.n_parameters,)
     return wide and not (new.nonlinear and new.nonlinear.features.size)
 
@@ -158,37 +156,29 @@ class Model(CellArrays):
         measurements: Any = None,
     ) -> None:
         self.horizon = check_horizon(horizon)
-        given = {"features": features, "terminal": terminal, "discount": discount}
         periods = by_period(transitions, self.horizon)
         self._set_measurements(measurements, periods[0], states, possible, choices)
-        leaves = [leaf for each in self.measurements for leaf in each.leaves]
-        given, self.nonlinear = separated(periods, given, leaves)
-        matrices, features, terminal, discount = (given[name] for name in ("transitions", *_SEPARATED))
-        if not (is_number(discount) and (0 <= discount < 1 or (discount == 1 and horizon))):
-            bounds = "from 0 to 1" if horizon else "at least 0 and below 1"
-            where = f" at {self.nonlinear.at(self.nonlinear.usual)}" if self.nonlinear else ""
-            raise InputError(f"discount must be a number {bounds}, but it is {discount!r}{where}.")
-        self.discount = float(discount)
 
-        self.n_choices, self.n_states = len(matrices[0]), int(np.shape(matrices[0][0])[0])
-        if self.n_choices < 2:
-            raise InputError("transitions has one matrix, but a model needs two choices or more.")
-        self.shape = (
-            *([self.horizon] if self.horizon else []),
-            self.n_states,
-            self.n_choices,
-        )
+        # From here on the arrays hold numbers only, and `nonlinear` knows where expressions stood.
+        leaves = [leaf for each in self.measurements for leaf in each.leaves]
+        given = {"features": features, "terminal": terminal, "discount": discount}
+        numeric, self.nonlinear = split_expressions(periods, given, leaves)
+        matrices, features, terminal = numeric["transitions"], numeric["features"], numeric["terminal"]
+        self._set_discount(numeric["discount"])
+        self._set_shape(matrices[0])
+
+        # Log odds and nonlinear parameters join the coefficients, with features of zero.
         features = self._cells("features", features, parameters=None)
         self._set_types(hidden, shares_by, states)
         if self.types and features.shape[-1]:
             parameters, features, terminal = self.types.with_odds(parameters, features, terminal)
         if self.nonlinear:
             names = _numbered(features.shape[-1]) if parameters is None else parameters
-            arrays = {"features": features, "terminal": terminal is None or numbers("terminal", terminal)}
-            parameters, arrays, self.nonlinear = placed_last(
-                self.nonlinear, labels.check_names("parameters", names), arrays
-            )
-            features, terminal = arrays["features"], None if terminal is None else arrays["terminal"]
+            terminal = None if terminal is None else numbers("terminal", terminal)
+            names = labels.check_names("parameters", names)
+            arrays = {"features": features, "terminal": terminal}
+            parameters, arrays, self.nonlinear = with_nonlinear_last(self.nonlinear, names, arrays)
+            features, terminal = arrays["features"], arrays["terminal"]
         self.n_parameters = int(features.shape[-1])
         if self.n_parameters == len(names_of(self.nonlinear)):
             raise InputError("features has no parameters on its last axis. Payoffs need at least one.")
@@ -201,7 +191,7 @@ class Model(CellArrays):
         self._set_terminal(terminal)
         self._set_transitions(matrices, transition_prior)
         if self.nonlinear:
-            self._check_measured()
+            check_measured_parameters(self.measurements, self.nonlinear.parameters, self.known)
             self._check_expressions()
         self.defaults = _table("defaults", defaults)
         if unknown := [key for key in self.defaults if key not in _DEFAULTS]:
@@ -233,6 +223,7 @@ class Model(CellArrays):
         return self.available
 
     def _set_measurements(self, given: Any, matrices: list, states: Any, possible: Any, choices: Any) -> None:
+        """Evaluate the measurements' means. This comes first, since their parameters join the tape."""
         self.measurements: tuple[MeasurementArrays, ...] = ()
         if given := checked_measurements(given):
             size = getattr(matrices[0], "shape", None) or (len(matrices[0]),)
@@ -244,9 +235,21 @@ class Model(CellArrays):
                 self.horizon,
             )
 
-    def _check_measured(self) -> None:
-        assert self.nonlinear
-        check_measured_parameters(self.measurements, self.nonlinear.parameters, self.known)
+    def _set_discount(self, discount: Any) -> None:
+        if not (is_number(discount) and (0 <= discount < 1 or (discount == 1 and self.horizon))):
+            bounds = "from 0 to 1" if self.horizon else "at least 0 and below 1"
+            where = f" at {self.nonlinear.at(self.nonlinear.usual)}" if self.nonlinear else ""
+            raise InputError(f"discount must be a number {bounds}, but it is {discount!r}{where}.")
+        self.discount = float(discount)
+
+    def _set_shape(self, matrices: list) -> None:
+        """Take the numbers of states and choices from one period's transitions."""
+        self.n_choices = len(matrices)
+        self.n_states = int(np.shape(matrices[0])[0])
+        if self.n_choices < 2:
+            raise InputError("transitions has one matrix, but a model needs two choices or more.")
+        periods = (self.horizon,) if self.horizon else ()
+        self.shape = (*periods, self.n_states, self.n_choices)
 
     def _set_types(self, hidden: Any, shares_by: Any, states: Any) -> None:
         if hidden is None and shares_by:
@@ -258,6 +261,7 @@ class Model(CellArrays):
         self.shares_by = self.types.by if self.types else ()
 
     def _set_names(self, parameters: Any, choices: Any, states: Any, known: Any, outcomes: Any) -> None:
+        """Check and store the names of parameters, choices and states, the known values and the outcomes."""
         if parameters is None:
             parameters = _numbered(self.n_parameters)
         if choices is None:
@@ -272,6 +276,7 @@ class Model(CellArrays):
                 raise InputError(f"parameters: {name!r} names another reported quantity. Rename it.")
 
     def _by_parameter(self, place: str, values: Mapping[str, Any]) -> dict[str, float]:
+        """Check numbers that are given by parameter name, and return them in the model's order."""
         for name, value in values.items():
             if name not in self.parameters:
                 raise InputError(f"{place}: there is no parameter {name!r}. {suggest(name, self.parameters)}")
@@ -290,7 +295,7 @@ class Model(CellArrays):
         return model_html(self)
 
     def state_label(self, state: int) -> str:
-        """A state in words.
+        """Describe a state in words.
 
         Args:
             state: its number.
@@ -305,7 +310,7 @@ class Model(CellArrays):
         return labels.describe(self.states, state)
 
     def state_index(self, state: int | Mapping[str, Any]) -> int:
-        """The number of a state.
+        """Return the number of a state.
 
         Args:
             state: that number, or values of state variables by name, which must match just one state.
@@ -332,7 +337,7 @@ class Model(CellArrays):
         return int(found[0])
 
     def choice_index(self, choice: int | str) -> int:
-        """The number of a choice.
+        """Return the number of a choice.
 
         Args:
             choice: that number, or its label.
@@ -355,7 +360,7 @@ class Model(CellArrays):
         )
 
     def theta_vector(self, theta: ArrayLike | Mapping[str, float]) -> np.ndarray:
-        """All parameters in the model's order, from a sequence, or by name with the known ones optional."""
+        """Return all parameters in the model's order, from a sequence or by name (known ones optional)."""
         given: Any = theta  # a pandas Series has names too
         if hasattr(given, "keys") and all(isinstance(name, str) for name in dict(given)):
             values = self._by_parameter("theta", self.known | dict(given))
@@ -371,7 +376,10 @@ class Model(CellArrays):
         return vector
 
     def arguments(self, usual: bool = False) -> dict[str, Any]:
-        """The keywords with which `Model` makes this model again, bit for bit; or with `usual` numbers."""
+        """Return the keywords with which `Model` makes this model again, bit for bit.
+
+        With `usual`, expressions are replaced by their values at `nonlinear.usual`.
+        """
         periods = self.given_transitions
         arguments = {
             "transitions": periods if len(periods) > 1 else periods[0],
@@ -382,10 +390,15 @@ class Model(CellArrays):
             "hidden": self.hidden,
             "shares_by": self.shares_by,
             "measurements": self.measurements,
-            **{name: getattr(self, name) for name in ("discount", "horizon", "transition_prior", "defaults")},
-            **{
-                name: getattr(self, name) for name in ("parameters", "choices", "states", "known", "outcomes")
-            },
+            "discount": self.discount,
+            "horizon": self.horizon,
+            "transition_prior": self.transition_prior,
+            "defaults": self.defaults,
+            "parameters": self.parameters,
+            "choices": self.choices,
+            "states": self.states,
+            "known": self.known,
+            "outcomes": self.outcomes,
             **self.particulars(),
         }
         if self.nonlinear and not usual:
@@ -393,7 +406,7 @@ class Model(CellArrays):
         return arguments
 
     def replace(self, **changes: Any) -> "Model":
-        """A checked copy with other arguments.
+        """Return a checked copy with other arguments.
 
         Args:
             **changes: any arguments of `Model`: transitions, features, discount, parameters, available,
@@ -424,7 +437,7 @@ class Model(CellArrays):
             )
         gone = [name for name in names_of(self.nonlinear) if name not in names_of(model.nonlinear)]
         if gone and "parameters" not in changes:
-            model = Model(**model.arguments() | without(gone, model.arguments()))
+            model = Model(**model.arguments() | without_parameters(gone, model.arguments()))
         model.builder, model.first_stages = self.builder, self.first_stages
         return model
 
@@ -445,7 +458,7 @@ class Model(CellArrays):
             >>> parddc.Model.from_function(taxed, tax=0.5).features[0, 1].tolist()
             [0.0, -1.5]
         """
-        model = called(function, keywords)
+        model = call_builder(function, keywords)
         if not isinstance(model, Model):
             raise InputError(f"{name_of(function)} must return a parddc.Model, not a {type(model).__name__}.")
         model.builder = (function, keywords)
@@ -456,7 +469,7 @@ class Model(CellArrays):
         return self
 
     def rebuild(self, **keywords: Any) -> "Model":
-        """This model at other keywords of its function. It must be built in, or come from `from_function`.
+        """Return this model at other keywords of its function. It must be built in, or from `from_function`.
 
         Args:
             **keywords: any that the function takes. The others keep their values.
@@ -476,18 +489,18 @@ class Model(CellArrays):
             )
         function, old = self.builder
         with building_again():
-            built = [
-                self,
-                *(Model.from_function(function, **given)._like(self) for given in (old | keywords, old)),
-            ]
-        own, after, before = (
-            each.replace(**grid_arguments(each.arguments())) if observed_points(each.states) else each
-            for each in built
-        )
+            after = Model.from_function(function, **(old | keywords))._like(self)
+            before = Model.from_function(function, **old)._like(self)
+        own, after, before = map(without_points, (self, after, before))
         model = own.replace(**changed_arguments(own, before, after, keywords, name_of(function)))
         model.builder = after.builder
         announce(caution for caution in cautions_of(model.states) if caution not in cautions_of(self.states))
         return model
+
+
+def without_points(model: Model) -> Model:
+    """Return the model without the states that stand for observed points between those of its grids."""
+    return model.replace(**grid_arguments(model.arguments())) if observed_points(model.states) else model
 
 
 class CheckedOutcome(ABC):
@@ -495,7 +508,7 @@ class CheckedOutcome(ABC):
 
     @abstractmethod
     def check(self, model: Model) -> None:
-        """Raise `InputError` if it does not."""
+        """Raise `InputError` if the outcome makes no sense for this model."""
 
 
 def check_outcome(name: Any, outcome: Any, model: Model) -> None:

@@ -1,4 +1,4 @@
-"""Where expressions stand in a model.
+"""Records where expressions of nonlinear parameters stand in a model's arrays.
 
 A model's arrays hold their values at the parameters' `usual` values, and a parameter that enters through them
 has a feature of zero. So whatever asks which states follow which, or which are alike, needs no expressions.
@@ -23,10 +23,13 @@ from parddc.model.transition_matrices import ROW_SUM_TOLERANCE, ExpressionMatrix
 from parddc.support.arrays import first_true
 
 _TINY = 1e-300  # stands for a usual value that underflows, since a zero would say that nothing is there
-_TRIALS, _MARGIN = 24, 1e-6
-_STAND_IN = (0.5, 1.0)  # for a measurement's constant; its other terms add at most half as much
-_STRETCHES = [sign * 10.0**power for sign in (1, -1) for power in range(9)]  # are tried on those in turn
-_LEVEL = 1e-6  # a feature that varies by less of its size could be mistaken for an intercept
+_TRIAL_POINTS = 24  # at which expressions are checked inside the bounds; as many again lie in corners
+_TRIAL_MARGIN = 1e-6  # the share of a parameter's range by which those stay clear of its bounds
+_STAND_IN = (0.5, 1.0)  # the range for a measurement's constant; its other terms add at most half as much
+# Factors on that range, which are tried in turn until every expression is finite
+_STRETCHES = [sign * 10.0**power for sign in (1, -1) for power in range(9)]
+_LEAST_VARIATION = 1e-6  # a feature that varies by less of its size could be mistaken for an intercept
+_ARRAYS = ("features", "terminal")  # the dense arguments of `Model` that may hold expressions
 
 
 class Moves(NamedTuple):
@@ -39,8 +42,8 @@ class Moves(NamedTuple):
     node: np.ndarray
 
 
-def _cells(given: Any) -> tuple[Any, np.ndarray, list[Expression]]:
-    """An array with zeros for its expressions, their indices (axis, expression), and the expressions."""
+def _split_array(given: Any) -> tuple[Any, np.ndarray, list[Expression]]:
+    """Return the array with zeros for its expressions, their indices (axis, expression), and them."""
     try:
         array = np.asarray(given)
     except ValueError:
@@ -52,16 +55,17 @@ def _cells(given: Any) -> tuple[Any, np.ndarray, list[Expression]]:
     return np.where(found, 0.0, array), np.array(np.nonzero(found)), array[found].tolist()
 
 
-def _entries(matrix: Any) -> tuple[Any, np.ndarray, list[Expression]]:
+def _split_matrix(matrix: Any) -> tuple[Any, np.ndarray, list[Expression]]:
+    """Do what `_split_array` does for a transition matrix of any form."""
     if isinstance(matrix, ExpressionMatrix):
         return matrix.known, np.array([matrix.rows, matrix.columns]), matrix.expressions.tolist()
     if sparse.issparse(matrix) or isinstance(matrix, ProductMatrix):
         return matrix, np.empty((0, 0), int), []
-    return _cells(matrix)
+    return _split_array(matrix)
 
 
 def _filled(array: Any, cells: np.ndarray, values: np.ndarray) -> Any:
-    """With `values` by node at its `cells`, whose last row is their nodes."""
+    """Return a copy of `array` with `values[node]` at each of `cells`, whose last row holds the nodes."""
     if not cells.size:
         return array
     array = np.array(array, dtype=values.dtype)
@@ -71,7 +75,10 @@ def _filled(array: Any, cells: np.ndarray, values: np.ndarray) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Nonlinear:
-    """`features` and `terminal` have a column for each expression: its index in the array, then its node."""
+    """Holds the tape of a model's expressions, and the entries of the model that they fill.
+
+    `features` and `terminal` have a column for each such entry: its index in the array, then its node.
+    """
 
     tape: Tape
     features: np.ndarray
@@ -85,21 +92,27 @@ class Nonlinear:
 
     @cached_property
     def usual(self) -> np.ndarray:
-        """Values near the middle of the bounds, unless a feature levels off there and varies elsewhere."""
+        """The parameters' values at which the model's arrays are held.
+
+        They lie near the middle of the bounds, unless a feature is flat there and varies elsewhere.
+        """
         middle = np.array(list(map(usual_value, self.parameters, self.bounds.T)))
-        if not self._level_features(middle[None])[0]:
+        if not self._flat_features(middle[None])[0]:
             return middle
         points = np.vstack([middle, self.trials()])
-        return points[self._level_features(points).argmin()]
+        return points[self._flat_features(points).argmin()]
 
-    def _level_features(self, points: np.ndarray) -> np.ndarray:
-        """Count, at each point, the features whose expressions have all but one value, or are all zero."""
+    def _flat_features(self, points: np.ndarray) -> np.ndarray:
+        """Count, at each point, the features whose expressions are nearly equal, or whose only one is 0."""
         values, count = self.tape(points), np.zeros(len(points), int)
         for places in (self.features, self.terminal):
             for column in np.unique(places[-2]) if places.size else ():
                 own = np.nan_to_num(values[np.unique(places[-1, places[-2] == column])])
                 sizes = np.abs(own).max(axis=0)
-                count += own.max(axis=0) - _LEVEL * sizes <= own.min(axis=0) if len(own) > 1 else sizes == 0
+                if len(own) > 1:
+                    count += own.max(axis=0) - _LEAST_VARIATION * sizes <= own.min(axis=0)
+                else:
+                    count += sizes == 0
         return count
 
     @cached_property
@@ -132,16 +145,20 @@ class Nonlinear:
 
     @property
     def only_discounts(self) -> bool:
+        """Whether the discount factor is the only entry that is an expression."""
         return not (self.features.size or self.terminal.size or self.moves.node.size)
 
     def trials(self) -> np.ndarray:
-        """Points (point, parameter) all over the bounds, some close to them."""
-        random, (low, high) = np.random.default_rng(0), self.bounds
-        shares = np.vstack([random.random((_TRIALS, len(low))), random.integers(2, size=(_TRIALS, len(low)))])
-        return low + (high - low) * shares.clip(_MARGIN, 1 - _MARGIN)
+        """Return fixed random points (point, parameter): half within the bounds, and half near corners."""
+        generator = np.random.default_rng(0)
+        low, high = self.bounds
+        inside = generator.random((_TRIAL_POINTS, len(low)))
+        corners = generator.integers(2, size=(_TRIAL_POINTS, len(low)))
+        shares = np.vstack([inside, corners]).clip(_TRIAL_MARGIN, 1 - _TRIAL_MARGIN)
+        return low + (high - low) * shares
 
     def into(self, arguments: Mapping[str, Any], values: np.ndarray) -> dict[str, Any]:
-        """Changes to a model's numeric `arguments` that put in each node's value: a number or expression."""
+        """Return the changes to a model's `arguments` that put in each node's number or expression."""
         changes = {name: _filled(arguments[name], getattr(self, name), values) for name in _ARRAYS}
         if self.discount >= 0:
             changes["discount"] = values[self.discount]
@@ -153,13 +170,14 @@ class Nonlinear:
         return changes
 
     def transitions(self, periods: Sequence[Sequence[Any]], values: np.ndarray) -> tuple[tuple, ...]:
-        """The same for matrices by period and choice."""
+        """Return the matrices, by period and choice, with each node's value put in."""
         return tuple(
             tuple(self._matrix(matrix, period, choice, values) for choice, matrix in enumerate(matrices))
             for period, matrices in enumerate(periods)
         )
 
     def _matrix(self, matrix: Any, period: int, choice: int, values: np.ndarray) -> Any:
+        """Return one matrix with each node's number or expression put in."""
         own = (self.moves.period == period) & (self.moves.choice == choice)
         if not own.any():
             return matrix
@@ -171,12 +189,13 @@ class Nonlinear:
         return known + sparse.csr_array((values[nodes], (rows, columns)), shape=matrix.shape)
 
     def kept(self, periods: Sequence[Matrices]) -> "Nonlinear":
-        """Without the moves of rows that these checked transitions have emptied."""
+        """Return a copy without the moves of the rows that are empty in these checked transitions."""
         filled = np.array([[np.diff(matrix.indptr) > 0 for matrix in matrices] for matrices in periods])
         kept = filled[self.moves[:3]]
         return replace(self, moves=Moves(*(part[kept] for part in self.moves)))
 
     def at(self, point: np.ndarray) -> str:
+        """Describe a point for a message, as in "beta = 0.9, power = 2"."""
         return ", ".join(f"{p.name} = {x:.4g}" for p, x in zip(self.parameters, point, strict=True))
 
     def check(self, nodes: np.ndarray, horizon: int | None, place: Callable[[int], str]) -> None:
@@ -199,6 +218,7 @@ class Nonlinear:
         found = values[moves.node]
         wrong = ~((found >= 0) & (found <= 1 + ROW_SUM_TOLERANCE))
         refuse("The probability of a move from", found, wrong, lambda i: place(moves.source[i]))
+        # Each row sums to one at the first point, the usual one, so only the changes from there are added.
         _, first, row = np.unique(np.array(moves[:3]), axis=1, return_index=True, return_inverse=True)
         sums = np.ones((len(first), len(points)))
         np.add.at(sums, row.ravel(), found - found[:, :1])
@@ -206,23 +226,26 @@ class Nonlinear:
         refuse("The sum of the probabilities from", sums, wrong, lambda i: place(moves.source[first[i]]))
 
 
-_ARRAYS = ("features", "terminal")
-
-
-def separated(
+def split_expressions(
     periods: list[list[Any]], given: dict[str, Any], others: Sequence[Parameter] = ()
 ) -> tuple[dict[str, Any], Nonlinear | None]:
-    """Return a model's transitions by period, features, terminal and discount as numbers, and expressions.
+    """Split a model's transitions, features, terminal and discount into numbers and a `Nonlinear`.
 
+    In the numbers, each expression has its usual value. The `Nonlinear` is None if there are no expressions.
     The `others` join the tape's parameters even if no expression has them.
     """
-    arrays = {name: _cells(given[name]) for name in _ARRAYS}
-    matrices = {(t, d): _entries(matrix) for t, each in enumerate(periods) for d, matrix in enumerate(each)}
+    arrays = {name: _split_array(given[name]) for name in _ARRAYS}
+    matrices = {
+        (t, d): _split_matrix(matrix) for t, each in enumerate(periods) for d, matrix in enumerate(each)
+    }
     numbers: dict[str, Any] = {name: parts[0] for name, parts in arrays.items()}
     numbers["transitions"] = [[matrices[t, d][0] for d in range(len(each))] for t, each in enumerate(periods)]
     numbers["discount"] = discount = plain(given["discount"])
     results = [x for parts in (*arrays.values(), *matrices.values()) for x in parts[2]]
-    if not (results := [*results, *[discount] * isinstance(discount, Expression), *others]):
+    if isinstance(discount, Expression):
+        results.append(discount)
+    results += others
+    if not results:
         return numbers, None
     tape, nodes = Tape.of(results)
 
@@ -251,13 +274,17 @@ def separated(
 
 
 def names_of(nonlinear: Nonlinear | None) -> tuple[str, ...]:
+    """Return the names of the nonlinear parameters, which are the last of a model's."""
     return tuple(parameter.name for parameter in nonlinear.parameters) if nonlinear else ()
 
 
-def placed_last(
+def with_nonlinear_last(
     nonlinear: Nonlinear, names: Sequence[str], arrays: dict[str, Any]
 ) -> tuple[tuple[str, ...], dict[str, Any], Nonlinear]:
-    """The names and the arrays of features with these parameters last, whether they had columns or not."""
+    """Return the names, the arrays of features and `nonlinear`, with the nonlinear parameters last.
+
+    Each gets a column of zeros, whether or not it had a column before.
+    """
     own, arrays = names_of(nonlinear), dict(arrays)
     linear = [i for i, name in enumerate(names) if name not in own]
     for key, array in arrays.items():
@@ -280,10 +307,10 @@ def placed_last(
     return (*(names[i] for i in linear), *own), arrays, nonlinear
 
 
-def without(names: Sequence[str], arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Changes to a model's arguments that drop the parameters of these names."""
+def without_parameters(names: Sequence[str], arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the changes to a model's arguments that drop the parameters of these names."""
     kept = [i for i, name in enumerate(arguments["parameters"]) if name not in names]
-    return {key: arguments[key][..., kept] for key in _ARRAYS if np.ndim(arguments[key]) > 1} | {
-        "parameters": [arguments["parameters"][i] for i in kept],
-        "known": {name: value for name, value in arguments["known"].items() if name not in names},
-    }
+    changes = {key: arguments[key][..., kept] for key in _ARRAYS if np.ndim(arguments[key]) > 1}
+    changes["parameters"] = [arguments["parameters"][i] for i in kept]
+    changes["known"] = {name: value for name, value in arguments["known"].items() if name not in names}
+    return changes

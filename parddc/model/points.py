@@ -1,4 +1,7 @@
-"""A model with continuous states, with and without the points that data show, and on a finer grid."""
+"""Builds a model again from its functions: at observed points, on a finer grid, or with other laws.
+
+Each such change first checks that the functions still give the arrays that the model holds.
+"""
 
 import functools
 import logging
@@ -10,38 +13,40 @@ import numpy as np
 
 from parddc.errors import InputError
 from parddc.model.arrivals import InterpolatedArrivals, Moments
-from parddc.model.coarse_grids import announce, grid_cautions, moments_by_cell
-from parddc.model.continuous_states import ContinuousStates, grid_arguments, grids_of, observed_points
+from parddc.model.cautions import announce
+from parddc.model.coarse_grids import grid_cautions, moments_by_cell
+from parddc.model.continuous_states import ContinuousStates, grids_of, observed_points
 from parddc.model.covariates import Covariates
 from parddc.model.formulas import EstimatedLaw, Formulas, Points, between_points
 from parddc.model.grid import Grid
-from parddc.model.model import Model
+from parddc.model.model import Model, without_points
 from parddc.model.possible import real_cells
 from parddc.support.words import percent
 
-_ROUNDING = 1e-8
+_ROUNDING = 1e-8  # by which two calls of the user's functions may differ
 _MOST_BEYOND = 0.01  # the share of moves that may pass an end of a grid without a warning
 
 _on_grid: WeakKeyDictionary[Model, Model] = WeakKeyDictionary()
 
 
 def on_grid(model: Model) -> Model:
-    """The model without its observed points: all that outcomes and counterfactuals see."""
+    """Return the model without its observed points, as outcomes and counterfactuals see it. It is cached."""
     if not observed_points(model.states):
         return model
     if model not in _on_grid:
-        _on_grid[model] = model.replace(**grid_arguments(model.arguments()))
+        _on_grid[model] = without_points(model)
     return _on_grid[model]
 
 
 def points_of(model: Model) -> Points:
-    """The observed points of a model that has some."""
+    """Return the observed points of a model that has some."""
     own = slice(-observed_points(model.states), None)
     seen = None if model.possible is None else model.possible[:-1, own]
     return Points({name: values[own] for name, values in model.states.items()}, seen)
 
 
-def _states(model: Model) -> ContinuousStates:
+def _states_with_formulas(model: Model) -> ContinuousStates:
+    """Return the model's states, or refuse a model that cannot be built again from its functions."""
     assert isinstance(model.states, ContinuousStates)
     if model.states.formulas is None:
         raise InputError(
@@ -54,18 +59,18 @@ def _states(model: Model) -> ContinuousStates:
 
 
 def _moves_differ(model: Model, fresh: Model, real: np.ndarray) -> bool:
-    """Whether any of the `real` cells moves otherwise in two models, as the means of random values show."""
+    """Return whether two models' transitions differ in any `real` cell, by a random projection of rows."""
     periods = max(len(model.given_transitions), len(fresh.given_transitions))
     real = real.reshape(periods, -1, *model.shape[-2:]).max(axis=1)
-    marks = np.random.default_rng(0).uniform(-1, 1, (model.n_states, 2))
+    probes = np.random.default_rng(0).uniform(-1, 1, (model.n_states, 2))
     for period, choice in np.ndindex(periods, model.n_choices):
         old, new = (m.given_transitions[period % len(m.given_transitions)][choice] for m in (model, fresh))
-        if (abs(old @ marks - new @ marks)[real[period, :, choice]] > _ROUNDING).any():
+        if (abs(old @ probes - new @ probes)[real[period, :, choice]] > _ROUNDING).any():
             return True
     return False
 
 
-def _check_follows(model: Model, fresh: Model) -> None:
+def _check_same_arrays(model: Model, fresh: Model) -> None:
     """Refuse a model whose arrays are not those, in `fresh`, that its functions give now."""
     unlike, real = None, real_cells(model.available, model.possible)
     if model.shape != fresh.shape or model.choices != fresh.choices:
@@ -89,7 +94,10 @@ def _check_follows(model: Model, fresh: Model) -> None:
 def _built(
     model: Model, states: ContinuousStates, points: Points | None = None, terminal: bool = False
 ) -> tuple[Model, Any]:
-    """`model` anew from the formulas of `states`. It keeps its terminal values unless told otherwise."""
+    """Build `model` again from the formulas of `states`, and return it with its `Arrivals`.
+
+    It keeps its terminal values, unless `terminal` asks for the terminal function to be called again.
+    """
     formulas: Formulas = states.formulas
     given = on_grid(model).arguments()["terminal"]
     if given is None or not terminal:
@@ -104,29 +112,34 @@ def _built(
 
 
 def checked_formulas(model: Model, terminal: bool = False) -> Formulas:
-    """The functions behind a model, once they have given its arrays again."""
-    _check_follows(on_grid(model), _built(model, _states(model), terminal=terminal)[0])
-    return _states(model).formulas
+    """Return the functions behind a model, after checking that they still give its arrays."""
+    _check_same_arrays(on_grid(model), _built(model, _states_with_formulas(model), terminal=terminal)[0])
+    return _states_with_formulas(model).formulas
 
 
 def stated_moments(model: Model) -> dict[str, Moments]:
     """Return the moments (period, choice, state of the grid) that the functions give each next value."""
-    fresh, arrivals = _built(model, _states(model))
-    _check_follows(on_grid(model), fresh)
+    fresh, arrivals = _built(model, _states_with_formulas(model))
+    _check_same_arrays(on_grid(model), fresh)
     return moments_by_cell(fresh, arrivals)
 
 
 def warn_of_ends(name: str, grid: Grid, share: float, moves: str) -> None:
-    """Say so if this `share` of some moves is too large to stop at an end unnoticed."""
+    """Warn if too large a `share` of the `moves`, which are given in words, stops at an end of the grid."""
     if share > _MOST_BEYOND:
         logging.getLogger("parddc").warning(
             "%s of %s would take %s past an end of its grid, from %g to %g, and stop there. Unless the "
             "variable really has that bound, widen the grid.",
-            *(percent(share), moves, name, grid.low, grid.high),
+            percent(share),
+            moves,
+            name,
+            grid.low,
+            grid.high,
         )
 
 
 def _warn_of_observed(model: Model, arrivals: InterpolatedArrivals) -> None:
+    """Warn of each grid whose ends stop many of the moves from the observed points, after any choice."""
     periods, own = len(model.period_transitions), slice(-observed_points(model.states), None)
     real = real_cells(model.available, model.possible).reshape(periods, -1, *model.shape[-2:]).sum(axis=1)
     offered = real[:, own].swapaxes(1, 2)
@@ -138,8 +151,8 @@ def _warn_of_observed(model: Model, arrivals: InterpolatedArrivals) -> None:
 
 
 def with_points(model: Model, points: Points, warn: bool = False) -> Model:
-    """The model with these observed points, in place of any that it has."""
-    states = _states(model)
+    """Return the model with these observed points, in place of any that it has."""
+    states = _states_with_formulas(model)
     for name, grid in states.grids.items():
         low, high = points.columns[name].min(), points.columns[name].max()
         if low < grid.low or high > grid.high:
@@ -151,17 +164,17 @@ def with_points(model: Model, points: Points, warn: bool = False) -> Model:
         for period, seen in enumerate([slice(None)] if points.seen is None else points.seen):
             states.formulas.domain.check({name: x[seen] for name, x in points.columns.items()}, period)
     extended, arrivals = _built(model, states, points)
-    _check_follows(on_grid(model), on_grid(extended))
+    _check_same_arrays(on_grid(model), on_grid(extended))
     if warn:
         _warn_of_observed(extended, arrivals)
     return extended
 
 
 def noting_law(model: Model, law: EstimatedLaw) -> ContinuousStates:
-    """The model's states, with formulas that follow one more estimated law."""
+    """Return the model's states, with formulas that follow one more estimated law."""
     if isinstance(model.states, ContinuousStates) and not (model.states.grids or model.states.formulas):
         return model.states  # which can take no new covariates anyway
-    states = _states(model)
+    states = _states_with_formulas(model)
     return states.changed(formulas=replace(states.formulas, laws=(*states.formulas.laws, law)))
 
 
@@ -183,11 +196,13 @@ def with_other_covariates(model: Model, covariates: Covariates) -> Model:
     """Return the model that the same functions give at these covariates, with no observed points."""
     formulas = checked_formulas(model, terminal=True)
     formulas = replace(formulas, domain=formulas.domain.with_covariates(covariates))
-    return _built(model, _states(model).changed(formulas=formulas, covariates=covariates), terminal=True)[0]
+    return _built(
+        model, _states_with_formulas(model).changed(formulas=formulas, covariates=covariates), terminal=True
+    )[0]
 
 
 def refined(model: Model, factor: int) -> Model:
-    """The model with each interval of each grid cut into so many, and with no observed points."""
+    """Return the model with each interval of each grid cut into `factor` parts, and no observed points."""
     formulas = checked_formulas(model, terminal=True)
     domain = formulas.domain.finer(factor)
     formulas = replace(formulas, domain=domain)

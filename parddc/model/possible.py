@@ -18,7 +18,7 @@ from parddc.support.arrays import first_true, frozen, numbers, shape_error
 
 
 def checked_possible(given: Any, horizon: int | None, states: int) -> np.ndarray | None:
-    """The mask as a read-only array."""
+    """Check `Model`'s argument `possible`, and return it as a read-only mask (period, state)."""
     if given is None:
         return None
     if horizon is None:
@@ -29,30 +29,35 @@ def checked_possible(given: Any, horizon: int | None, states: int) -> np.ndarray
     if ((mask != 0) & (mask != 1)).any():
         raise InputError("possible must hold only True and False, or 1 and 0.")
     if period := first_true(~mask.any(axis=1)):
-        last = f" Period {horizon} holds the states that the last one leads to." * (period[0] == horizon)
+        last = (
+            f" Period {horizon} holds the states that the last one leads to." if period[0] == horizon else ""
+        )
         raise InputError(f"No state is possible in period {period[0]}.{last}")
     return frozen(mask.astype(bool, order="C"))
 
 
 def real_cells(available: np.ndarray, possible: np.ndarray | None) -> np.ndarray:
-    """The available choices of possible states."""
+    """Return the mask of the available choices of possible states. The code calls those cells real."""
     return available if possible is None else available & possible[:-1, :, None]
 
 
-def standing_in(values: np.ndarray, possible: np.ndarray) -> np.ndarray:
-    """`values`, whose leading axes are those of `possible`, with the first possible state's for the rest."""
+def with_stand_ins(values: np.ndarray, possible: np.ndarray) -> np.ndarray:
+    """Return `values`, with each impossible state's replaced by the first possible state's of its period.
+
+    The leading axes of `values` are those of `possible`.
+    """
     states = np.where(possible, np.arange(possible.shape[-1]), possible.argmax(axis=-1, keepdims=True))
     return values[states] if possible.ndim == 1 else values[np.arange(len(states))[:, None], states]
 
 
 def one_choice_elsewhere(available: np.ndarray, possible: np.ndarray) -> np.ndarray:
-    """`available`, with just the first choice of the stand-in wherever a state is impossible."""
-    filled = standing_in(available, possible[:-1])
+    """Return `available`, in which an impossible state has just the first choice of its stand-in."""
+    filled = with_stand_ins(available, possible[:-1])
     return filled & (possible[:-1, :, None] | (filled.cumsum(axis=-1) == 1))
 
 
-def staying_elsewhere(periods: Sequence[Matrices], available: np.ndarray) -> tuple[Matrices, ...]:
-    """Transitions in which the choices of impossible states stay put, if they have no row of their own."""
+def with_self_loops(periods: Sequence[Matrices], available: np.ndarray) -> tuple[Matrices, ...]:
+    """Return the transitions, with each empty row of an available choice set to stay in its state."""
     needed = available if len(periods) > 1 else available.max(axis=0, keepdims=True)
 
     def filled(matrix: sparse.csr_array, rows: np.ndarray) -> sparse.csr_array:

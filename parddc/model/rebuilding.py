@@ -1,4 +1,4 @@
-"""A model at other keywords of the function that built it.
+"""Finds what other keywords of the function that built a model change in it.
 
 A model often gains things after it is built, such as outcomes or transitions estimated from data. They must
 reach its counterfactuals. So the function is called at the old and at the new keywords, and only what
@@ -20,7 +20,7 @@ from parddc.errors import InputError
 from parddc.linear.product_matrix import ProductMatrix
 from parddc.model.continuous_states import ContinuousStates
 from parddc.model.transition_matrices import ExpressionMatrix
-from parddc.model.transition_merge import Built, merged
+from parddc.model.transition_merge import Built, merged_transitions
 from parddc.model.transition_prior import TransitionPrior
 from parddc.support.checks import at
 from parddc.support.words import suggest
@@ -30,6 +30,7 @@ _WARNED: WeakKeyDictionary[Built, set[str]] = WeakKeyDictionary()
 
 
 def _same(first: Any, second: Any) -> bool:
+    """Return whether two arguments of `Model` are exactly equal. NaN equals NaN here."""
     if type(first) is not type(second):
         return False
     if isinstance(first, TransitionPrior | ExpressionMatrix | ProductMatrix):
@@ -52,13 +53,13 @@ def name_of(function: Callable[..., Any]) -> str:
 
 
 def refused_keywords(accepted: Mapping[str, inspect.Parameter], keywords: Mapping[str, Any]) -> list[str]:
-    """Those that a function with the parameters `accepted` does not take."""
+    """Return the keywords that a function with the parameters `accepted` does not take."""
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
     return [] if takes_any else [keyword for keyword in keywords if keyword not in accepted]
 
 
-def called(function: Callable[..., Any], keywords: Mapping[str, Any]) -> Any:
-    """What a model's function returns for these keywords."""
+def call_builder(function: Callable[..., Any], keywords: Mapping[str, Any]) -> Any:
+    """Call a model's function with checked copies of the keywords, and return a copy of its result."""
     if not callable(function):
         raise InputError(f"Expected a function that returns a model, not {function!r}. Do not call it.")
     accepted = inspect.signature(function).parameters
@@ -73,7 +74,11 @@ def called(function: Callable[..., Any], keywords: Mapping[str, Any]) -> Any:
 def changed_arguments(
     model: Built, built_before: Built, built_after: Built, keywords: Mapping[str, Any], name: str
 ) -> dict[str, Any]:
-    """What `keywords` change in `model`, whose function `name` gave the other two without and with them."""
+    """Return the arguments of `model` that `keywords` change.
+
+    Its function, called `name` in messages, gave `built_before` without those keywords and `built_after` with
+    them.
+    """
     current, before, after = model.arguments(), built_before.arguments(), built_after.arguments()
     changes = {
         key: value
@@ -95,7 +100,7 @@ def changed_arguments(
 
 
 def _new_formulas(own: Any, before: Any, after: Any) -> dict[str, Any]:
-    """Continuous states take the functions at the new keywords, and keep the laws estimated since."""
+    """Return the change that gives continuous states the new functions, and keeps their estimated laws."""
     if not all(isinstance(states, ContinuousStates) and states.formulas for states in (own, before, after)):
         return {}
     estimated = own.formulas.laws[len(before.formulas.laws) :]
@@ -107,7 +112,7 @@ def _new_formulas(own: Any, before: Any, after: Any) -> dict[str, Any]:
 
 
 def _estimates_kept(model: Built, before: Built, after: Built, setting: str, name: str) -> dict[str, Any]:
-    """The new transitions of a model whose own are not its function's."""
+    """Return the new transitions and their prior, for a model whose transitions were estimated."""
     varying = len(model.period_transitions) > 1
     if (
         not _same(model.states, after.states)
@@ -119,7 +124,7 @@ def _estimates_kept(model: Built, before: Built, after: Built, setting: str, nam
             "Keep them as they are."
         )
     with at(setting):
-        transitions, prior, overruled = merged(model.joint, before.joint, after.joint)
+        transitions, prior, overruled = merged_transitions(model.joint, before.joint, after.joint)
     said = _WARNED.setdefault(model, set())
     if overruled and setting not in said:
         said.add(setting)

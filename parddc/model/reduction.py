@@ -1,4 +1,4 @@
-"""Merging states that no parameter can tell apart, so that the sampler solves a smaller model.
+"""Merges states that no parameter can tell apart, so that the sampler solves a smaller model.
 
 Two states are alike if they have the same available choices and features, and each choice leads from both
 to every class of alike states with the same probability. They then share their values and choice
@@ -15,23 +15,27 @@ from parddc.linear.equal_rows import equal_rows
 from parddc.model.cell_arrays import has_products
 from parddc.model.model import Model
 
-_MOST_ROUNDS = 50
-_LEAST_SAVING = 0.1
-_ROUNDING = 1e-13
+_MOST_ROUNDS = 50  # of splitting, after which the model is left as it is
+_LEAST_SAVING = 0.1  # the share of the states that merging must remove
+_ROUNDING = 1e-13  # in the total gap between two rows of transitions
 
 _reduced: WeakKeyDictionary[Model, tuple[Model, np.ndarray] | None] = WeakKeyDictionary()
 
 
 def _classes(model: Model) -> np.ndarray | None:
-    """Split classes until none splits, comparing rows of transitions by a random projection."""
+    """Return each state's class, or None if too few states are alike.
+
+    This is partition refinement. States start in one class if they have the same choices and features.
+    Classes are then split by a random projection of their rows of transitions, until none splits.
+    """
     n, generator = model.n_states, np.random.default_rng(0)
     features = np.where(model.available[..., None], model.features, 0.0).reshape(n, -1)
     classes = equal_rows(np.column_stack([model.available, features]))[1]
     for _ in range(_MOST_ROUNDS):
         if classes.max() + 1 > (1 - _LEAST_SAVING) * n:
             return None
-        marks = generator.random(n)[classes]
-        futures = np.column_stack([matrix @ marks for matrix in model.transitions]) * model.available
+        probes = generator.random(n)[classes]
+        futures = np.column_stack([matrix @ probes for matrix in model.transitions]) * model.available
         finer = equal_rows(np.column_stack([classes, futures]))[1]
         if finer.max() == classes.max():
             return classes
@@ -40,6 +44,7 @@ def _classes(model: Model) -> np.ndarray | None:
 
 
 def _merge(model: Model) -> tuple[Model, np.ndarray] | None:
+    """Build the merged model, after an exact check of the classes."""
     varies = model.transition_prior is not None or (model.nonlinear and not model.nonlinear.only_discounts)
     if model.horizon or varies or has_products(model) or (classes := _classes(model)) is None:
         return None
@@ -57,14 +62,14 @@ def _merge(model: Model) -> tuple[Model, np.ndarray] | None:
 
 @singledispatch
 def merged(model: Model) -> tuple[Model, np.ndarray] | None:
-    """The smaller model and each state's class in it; None unless enough states are alike."""
+    """Return the smaller model and each state's class in it, or None unless enough states are alike."""
     if model not in _reduced:
         _reduced[model] = _merge(model)
     return _reduced[model]
 
 
 def reduced(model: Model, counts: np.ndarray) -> tuple[Model, np.ndarray]:
-    """A model and counts with the same likelihood, and fewer states if enough of them are alike."""
+    """Return a model and counts with the same likelihood, and fewer states if enough are alike."""
     # The likelihood of a static model merges its observed states by itself.
     if not model.discount or (found := merged(model)) is None:
         return model, counts

@@ -1,4 +1,9 @@
-"""How outcomes and counterfactuals name choices, states and periods."""
+"""Turns the ways in which outcomes and counterfactuals name choices, states and periods into indices.
+
+A table is a dictionary of values by state variable. It may name a value between the points of a grid, or
+leave out a hidden type or the iid covariates. It then stands for a distribution over states, which is called
+a place.
+"""
 
 import math
 from collections.abc import Mapping
@@ -19,14 +24,14 @@ _ROUNDING = 1e-12  # of a mean of numbers near one
 
 
 def select_period(model: Model, period: Any) -> int:
-    """A period of a finite horizon."""
+    """Return a checked period of a finite horizon."""
     if model.horizon is None:
         raise InputError("the horizon is infinite, so all periods are alike. Leave the period out.")
     return whole_number(period, "a period", 0, model.horizon - 1)
 
 
 def select_choices(model: Model, choices: Any) -> np.ndarray:
-    """The distinct indices of one choice or a list of them, by number or label."""
+    """Return the distinct indices of one choice or of a list of them, given by number or label."""
     indices = [model.choice_index(choice) for choice in as_list(choices)]
     if not indices:
         raise InputError("the list of choices is empty. Name at least one.")
@@ -47,6 +52,7 @@ def select_players(model: Model, players: Any) -> list[int]:
 
 
 def _matching(model: Model, wanted: Mapping) -> list[int]:
+    """Return the grid's states that have the `wanted` value, or one of the values, of each variable."""
     states = grid_states(model.states)
     match = np.ones(model.n_states - observed_points(model.states), dtype=bool)
     for variable, values in wanted.items():
@@ -58,7 +64,7 @@ def _matching(model: Model, wanted: Mapping) -> list[int]:
 
 
 def _items(model: Model, states: Any) -> list[Any]:
-    """Tables, and the checked numbers of states. Observed points are never among them."""
+    """Return `states` as a list of tables and checked numbers. Observed points are never among them."""
     items, size = as_list(states), model.n_states - observed_points(model.states)
     masked = bool(items) and all(isinstance(item, bool) for item in items)
     if getattr(model.states, "renumbered", False) and (masked or any(is_whole(x) and x for x in items)):
@@ -78,7 +84,7 @@ def _items(model: Model, states: Any) -> list[Any]:
 
 
 def select_states(model: Model, states: Any) -> np.ndarray:
-    """State indices, in the order given.
+    """Return the indices of some states, in the order given.
 
     `states` is an index, a table of values of some state variables, a list of either, or a boolean mask.
     """
@@ -97,7 +103,7 @@ def select_states(model: Model, states: Any) -> np.ndarray:
 
 
 class Places(NamedTuple):
-    """Where units are. Entry e gives place `place[e]` the weight `share[e]` on `state[e]`.
+    """Holds distributions over states. Entry e gives place `place[e]` the weight `share[e]` on `state[e]`.
 
     A place between the points of a grid has several. `columns` has the exact values of each place.
     """
@@ -112,14 +118,16 @@ class Places(NamedTuple):
         return int(self.place.max()) + 1
 
     def mixed(self, model: Model) -> np.ndarray:
-        """Which places leave a hidden type open. They have each type's states, with equal weights."""
+        """Return which places leave the hidden type open. They have each type's states, equally weighted."""
         assert model.types
         kinds = model.types.kind[self.state]
-        return np.logical_and(*(np.bincount(self.place, own) > 0 for own in (kinds == 0, kinds > 0)))
+        has_first_type = np.bincount(self.place, kinds == 0) > 0
+        has_later_type = np.bincount(self.place, kinds > 0) > 0
+        return has_first_type & has_later_type
 
 
 def _possible(model: Model, states: list[int], period: int | None) -> np.ndarray:
-    """Those of `states` that a period can have, of which there must be one."""
+    """Return those of `states` that are possible in a period, and refuse them if none is."""
     found = np.array(states)
     if model.possible is None or period is None:
         return found
@@ -132,6 +140,7 @@ def _possible(model: Model, states: list[int], period: int | None) -> np.ndarray
 
 
 def _numbered(model: Model, numbers: list[int], period: int | None) -> Places:
+    """Return one place for each of these states, and refuse any that is impossible in the period."""
     states = np.array(numbers)
     if model.possible is not None and period is not None:
         _possible(model, [numbers[model.possible[period, states].argmin()]], period)
@@ -140,7 +149,7 @@ def _numbered(model: Model, numbers: list[int], period: int | None) -> Places:
 
 
 def _sides(table: Mapping, name: str, grid: Grid) -> list[tuple[float, float]]:
-    """The one or two points of a grid around a table's value, with their weights."""
+    """Return the one or two points of a grid around a table's value, with their interpolation weights."""
     value: Any = table.get(name)
     if not (is_number(value) and grid.low <= value <= grid.high):
         raise InputError(
@@ -152,7 +161,7 @@ def _sides(table: Mapping, name: str, grid: Grid) -> list[tuple[float, float]]:
 
 
 def named_type(model: Model, start: Any, weights: Any) -> int | None:
-    """The hidden type whose long run is meant, if `start` names that and nothing else."""
+    """Return the hidden type whose long run is meant, if `start` names a type and nothing else."""
     types = model.types
     if not (types and isinstance(start, Mapping) and list(start) == [types.name]):
         return None
@@ -162,7 +171,7 @@ def named_type(model: Model, start: Any, weights: Any) -> int | None:
 
 
 def _by_values(model: Model, items: list[Any]) -> list[Any]:
-    """Tables alone, as hidden types need them. State 0, the usual start, is that of every type."""
+    """Return the items as tables, which hidden types need. State 0, the usual start, leaves the type open."""
     assert model.types
     if any(item and not isinstance(item, Mapping) for item in items):
         raise InputError(
@@ -185,6 +194,7 @@ def _before_fresh_draws(model: Model, table: Mapping, period: int | None) -> Pla
 
 
 def _named(model: Model, table: Mapping, period: int | None) -> Places:
+    """Return the places that a table matches, each spread over the corners of its cell of the grids."""
     if (types := model.types) and types.name not in table:
         one, count = _named(model, {**table, types.name: types.values.item(0)}, period), len(types.values)
         place, share = np.repeat(one.place, count), np.repeat(one.share / count, count)
@@ -208,7 +218,10 @@ def _named(model: Model, table: Mapping, period: int | None) -> Places:
 
 
 def select_places(model: Model, given: Any, period: int | None = 0) -> Places:
-    """Named as for `select_states`, but a table means what the period can have, at any continuous value."""
+    """Return the places of states that are named as for `select_states`.
+
+    Here a table matches only what is possible in `period`, and may give a continuous variable any value.
+    """
     parts: list[Places] = []
     listed = _by_values(model, _items(model, given)) if model.types else _items(model, given)
     for named, group in groupby(listed, lambda item: isinstance(item, Mapping)):
@@ -218,6 +231,7 @@ def select_places(model: Model, given: Any, period: int | None = 0) -> Places:
 
 
 def _joined(parts: list[Places]) -> Places:
+    """Join several sets of places, and number them in order."""
     firsts = np.cumsum([0, *(part.size for part in parts[:-1])])
     return Places(
         np.hstack([first + part.place for first, part in zip(firsts, parts, strict=True)]),
@@ -247,17 +261,17 @@ def select_starts(model: Model, start: Any) -> tuple[Places, np.ndarray]:
 def never_changes(model: Model, name: str) -> bool:
     """Return whether every move keeps the value of a state variable."""
     codes = np.unique(model.states[name], return_inverse=True)[1]
-    # A row whose random marks average to its own state's has only that mark, but for a negligible chance.
-    marks = np.random.default_rng(0).uniform(1, 2, codes.max() + 1)[codes]
+    # Each value gets a random number. Almost surely, only a row that keeps the value keeps the mean of those.
+    probes = np.random.default_rng(0).uniform(1, 2, codes.max() + 1)[codes]
     matrices = (matrix for period in model.given_transitions for matrix in period)
     return all(
-        (abs(matrix @ marks - marks * (matrix @ np.ones(len(marks)))) < _ROUNDING).all()
+        (abs(matrix @ probes - probes * (matrix @ np.ones(len(probes)))) < _ROUNDING).all()
         for matrix in matrices
     )
 
 
 def place_weights(places: Places, weights: Any) -> np.ndarray:
-    """The probability of starting in each place."""
+    """Return the probability of starting in each place."""
     if weights is None and places.size > 1:
         raise InputError(
             f"start matches {places.size} states. Name one state, or give weights, one for each of them."
@@ -272,7 +286,7 @@ def place_weights(places: Places, weights: Any) -> np.ndarray:
 
 
 def start_distribution(model: Model, start: Any, weights: Any) -> np.ndarray:
-    """The probability of starting in each state."""
+    """Return the probability of starting in each state."""
     places = select_places(model, start)
     chances = place_weights(places, weights)[places.place] * places.share
     return np.bincount(places.state, chances, minlength=model.n_states)

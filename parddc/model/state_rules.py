@@ -30,8 +30,9 @@ _TABLE = (dict, Mapping)
 
 
 def _lottery(given: Any, what: str) -> list[tuple[Any, float]]:
-    """(result, probability) pairs, checked, without the impossible ones."""
-    pairs, total = given if isinstance(given, list) else list(given.items()), 0.0
+    """Check a list or dictionary of (result, probability) pairs, and drop those of probability zero."""
+    pairs = given if isinstance(given, list) else list(given.items())
+    total = 0.0
     for pair in pairs:
         if not (
             isinstance(pair, (tuple, list))
@@ -41,10 +42,10 @@ def _lottery(given: Any, what: str) -> list[tuple[Any, float]]:
             raise InputError(f"{what} must be pairs of a result and its probability, not {given!r}.")
         total += pair[1]
     if abs((total := substituted(total)) - 1) > ROW_SUM_TOLERANCE:
-        hint = " A dictionary keeps one of two equal keys: use a list of (value, probability) pairs."
-        raise InputError(
-            f"the probabilities of {what} sum to {total:.9g}, not 1.{hint * isinstance(given, Mapping)}"
-        )
+        message = f"the probabilities of {what} sum to {total:.9g}, not 1."
+        if isinstance(given, Mapping):
+            message += " A dictionary keeps one of two equal keys: use a list of (value, probability) pairs."
+        raise InputError(message)
     return [(result, chance) for result, chance in pairs if plain(chance) != 0]
 
 
@@ -64,23 +65,24 @@ def next_values(name: str, given: Any) -> list[tuple[Any, float]]:
 
 
 def _check_arguments(name: str, function: Any, *arguments: str, **keywords: int) -> None:
+    """Refuse a user's function that cannot be called with these arguments."""
     wanted = f"{name} must be a function of ({', '.join(arguments)})"
     if not callable(function):
         raise InputError(f"{wanted}, but it is a {type(function).__name__}.")
     try:
         inspect.signature(function).bind(*arguments, **keywords)
     except TypeError:
-        hint = " With a horizon it may take a third argument, named period." * (len(arguments) == 2)
+        hint = " With a horizon it may take a third argument, named period." if len(arguments) == 2 else ""
         raise InputError(f"{wanted}, but it takes {inspect.signature(function)}.{hint}") from None
 
 
 def takes_period(function: Any) -> bool:
-    """Whether a function of a state and a choice varies by period."""
+    """Return whether a function of a state and a choice takes the period too."""
     return callable(function) and "period" in inspect.signature(function).parameters
 
 
 def branches(moves: Any) -> list[tuple[Any, float]]:
-    """A transition function's result, as pairs of changes by variable and their probability."""
+    """Return a transition function's result as checked pairs of changes by variable and their chance."""
     pairs = _lottery(moves, "the moves") if isinstance(moves, list) else [(moves, 1.0)]
     for changes, _ in pairs:
         if not isinstance(changes, _TABLE):
@@ -129,7 +131,7 @@ class Rules:
             self.available = found
 
     def _timed(self, name: str, function: Callable[..., Any]) -> bool:
-        """Whether `function` takes the period."""
+        """Check the signature of `function`, and return whether it takes the period."""
         timed = takes_period(function)
         _check_arguments(name, function, "state", "choice", **({"period": 0} if timed else {}))
         if timed and self._horizon is None:
@@ -137,6 +139,7 @@ class Rules:
         return timed
 
     def _periods(self, name: str, function: Callable[..., Any]) -> int:
+        """Return for how many periods `function` must be called."""
         return (self._horizon or 1) if self._timed(name, function) else 1
 
     def _left_over(
@@ -166,7 +169,9 @@ class Rules:
                 try:
                     keep((period, x, d), function(self._states[x], self.choices[d], **when))
                 except Exception as error:
-                    arguments = f"{self._states[x]}, {self.choices[d]!r}" + f", period={period}" * timed
+                    arguments = f"{self._states[x]}, {self.choices[d]!r}"
+                    if timed:
+                        arguments += f", period={period}"
                     if isinstance(error, InputError):
                         raise InputError(f"{name}({arguments}): {error}") from None
                     error.add_note(f"{name}({arguments})")
@@ -191,6 +196,7 @@ class Rules:
         return features
 
     def _terminal(self, terminal: Callable[[Any], Any]) -> np.ndarray:
+        """Return the terminal values (state,) or features (state, parameter), with NaN where impossible."""
         _check_arguments("terminal", terminal, "state")
         last = np.ones(len(self._states), bool) if self._possible is None else self._possible[-1]
         states = list(compress(self._states, last))
@@ -210,7 +216,7 @@ class Rules:
     def payoffs(
         self, payoff: Callable[..., Any], terminal: Callable[[Any], Any] | None
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """The features and the terminal values or features. Afterwards `parameters` is complete."""
+        """Return the features, and the terminal values or features. This completes `parameters`."""
         shape = (self._periods("payoff", payoff), *self.available.shape[1:])
         columns: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(shape))
         visited = np.zeros(shape, dtype=bool)
@@ -231,7 +237,7 @@ class Rules:
         return features if len(features) > 1 else features[0], last
 
     def transitions(self, transition: Callable[..., Any], arrivals: Arrivals) -> list[Any]:
-        """One sparse matrix a choice; one such list a period if they vary."""
+        """Return one sparse matrix a choice, or one such list a period if they vary."""
         size, n_choices = len(self._states), len(self.choices)
         periods = self._periods("transition", transition)
         self.collect(transition, arrivals)

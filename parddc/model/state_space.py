@@ -59,6 +59,7 @@ class StateSpace:
 
     @property
     def _numbered(self) -> Lattice:
+        """The lattice of states. It is refused if the numbering depends on a panel or on the horizon."""
         if covariates := self._domain.covariates:
             raise InputError(
                 f"The values of {listed(covariates.names)} come from a panel. Make the model with `model`, "
@@ -86,11 +87,14 @@ class StateSpace:
         sizes = ", ".join(
             f"{name} ({len(values) or 'from the panel'})" for name, values in domain.values.items()
         )
-        count = "by period, the" if domain.timed else "the" if domain.covariates else f"{len(self):,}"
-        return f"<StateSpace: {count} states of {sizes}>"
+        if domain.timed:
+            return f"<StateSpace: by period, the states of {sizes}>"
+        if domain.covariates:
+            return f"<StateSpace: the states of {sizes}>"
+        return f"<StateSpace: {len(self):,} states of {sizes}>"
 
     def keys(self) -> KeysView[str]:
-        """The state variables.
+        """Return the names of the state variables.
 
         Returns:
             Their names, in the order given.
@@ -102,7 +106,7 @@ class StateSpace:
         return self._domain.values.keys()
 
     def index(self, /, **values: Any) -> Any:
-        """The number of a state.
+        """Return the number of a state.
 
         Args:
             **values: a value, or an array of values, for every variable.
@@ -143,7 +147,7 @@ class StateSpace:
         terminal: Callable[[Any], Any] | None = None,
         **options: Any,
     ) -> Model:
-        """The model that functions of `(state, choice)` describe. With a horizon they may take `period` too.
+        """Build a model from functions of `(state, choice)`. With a horizon they may take `period` too.
 
         Args:
             choices: their labels, which the functions receive.

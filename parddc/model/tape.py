@@ -13,7 +13,10 @@ from parddc.model.expressions import CONSTANT, PARAMETER, Expression, Parameter,
 
 
 def _in_order(results: Iterable[Expression]) -> list[Expression]:
-    """All that they are made of, with operands before their results. It does not recurse."""
+    """Return these expressions and all their parts, in topological order: operands before results.
+
+    It keeps its own stack, since a long sum would pass Python's limit on recursion.
+    """
     done: dict[Expression, None] = {}
     for result in results:
         pending = [result]
@@ -27,6 +30,7 @@ def _in_order(results: Iterable[Expression]) -> list[Expression]:
 
 
 def _named_twice(first: Parameter, second: Parameter) -> str:
+    """Return the message for two different parameters of one name."""
     if first.is_bounded and second.is_bounded:
         return f"Two Parameters are named {first.name!r}, with unlike bounds. Make one."
     return f"{first.name!r} names a parameter of a Measurement, and another one too. Rename either."
@@ -34,10 +38,11 @@ def _named_twice(first: Parameter, second: Parameter) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Tape:
-    """Nodes are numbered: the parameters, the constants, and then the result of each step.
+    """Lists the operations that compute some expressions, and evaluates them at many points at once.
 
-    The parameters are the coefficients of measurements' means, their standard deviations, and the bounded
-    ones, each in alphabetical order.
+    The nodes are numbered: first the parameters, then the constants, then the result of each step. The
+    parameters are the coefficients of measurements' means, their standard deviations, and the bounded ones,
+    each in alphabetical order.
     """
 
     parameters: tuple[Parameter, ...]
@@ -46,7 +51,7 @@ class Tape:
 
     @classmethod
     def of(cls, results: Iterable[Expression]) -> tuple[Self, dict[Expression, int]]:
-        """The tape of these expressions, and the node of each."""
+        """Return the tape of these expressions, and the node of each."""
         parts = _in_order(results)
         parameters: Any = sorted((x for x in parts if x.operation == PARAMETER), key=lambda x: x.operands)
         for first, second in pairwise(parameters):
@@ -66,7 +71,7 @@ class Tape:
 
     @cached_property
     def expressions(self) -> np.ndarray:
-        """By node."""
+        """The expression of each node."""
         found: list[Expression] = [*self.parameters, *(made(CONSTANT, x) for x in self.constants.tolist())]
         for operation, left, right in self.steps.tolist():
             if not (0 <= operation < CONSTANT and 0 <= min(left, right) <= max(left, right) < len(found)):
@@ -86,7 +91,7 @@ class Tape:
         return {name: value for name, value in vars(self).items() if name != "expressions"}
 
     def __call__(self, points: Sequence[Any] | np.ndarray) -> np.ndarray:
-        """The values (node, point) at some points (point, parameter)."""
+        """Return the values (node, point) at some points (point, parameter)."""
         values = np.empty((self.first_step + len(self.steps), len(points)))
         values[: len(self.parameters)] = np.transpose(points)
         values[len(self.parameters) : self.first_step] = self.constants[:, None]
@@ -97,7 +102,7 @@ class Tape:
 
 
 def substituted(given: Any, values: dict[str, float] | None = None) -> Any:
-    """What a user's function returned, with the parameters at these values, or else at their usual ones."""
+    """Replace each expression in a user's result by its value at `values`, or else at the usual values."""
     if isinstance(given, Expression):
         tape, nodes = Tape.of([given])
         point = [values[each.name] if values else usual_value(each) for each in tape.parameters]

@@ -11,7 +11,8 @@ import numpy as np
 
 from parddc.errors import InputError
 from parddc.model.arrivals import InterpolatedArrivals
-from parddc.model.coarse_grids import announce, grid_cautions, moments_by_cell
+from parddc.model.cautions import announce
+from parddc.model.coarse_grids import grid_cautions, moments_by_cell
 from parddc.model.continuous_states import ContinuousStates, covariates_of
 from parddc.model.covariates import Covariates, count_of, lacking_among
 from parddc.model.formulas import Formulas, between_points
@@ -24,8 +25,16 @@ from parddc.support.checks import at
 from parddc.support.words import listed, suggest
 
 # The arguments of `Model` that do not depend on the states, with their defaults
-_SETTINGS: dict[str, Any] = {"discount": None, "horizon": None, "hidden": None, "shares_by": ()}
-_SETTINGS |= {"known": {}, "outcomes": {}, "defaults": {}, "measurements": ()}
+_SETTINGS: dict[str, Any] = {
+    "discount": None,
+    "horizon": None,
+    "hidden": None,
+    "shares_by": (),
+    "known": {},
+    "outcomes": {},
+    "defaults": {},
+    "measurements": (),
+}
 
 # For each model that a `Template` gave, the settings and the builder that it had then
 _origins: WeakKeyDictionary[Model, tuple[object, object]] = WeakKeyDictionary()
@@ -73,7 +82,7 @@ class Template(Model):
 
     @property
     def covariates(self) -> Covariates:
-        """Their names and kinds."""
+        """The covariates, which have names and kinds but no values."""
         return cast(Covariates, self._formulas.domain.covariates)
 
     def _needs_values(self) -> InputError:
@@ -106,10 +115,10 @@ class Template(Model):
         if self.builder is None:
             return super().rebuild(**keywords)  # which explains
         function, old = self.builder
-        before, after = (cast(Template, Model.from_function(function, **x)) for x in (old, old | keywords))
-        return after.replace(
-            **{key: x for key, x in self._settings.items() if x != before._settings.get(key)}
-        )
+        before = cast(Template, Model.from_function(function, **old))
+        after = Model.from_function(function, **(old | keywords))
+        replaced = {key: value for key, value in self._settings.items() if value != before._settings.get(key)}
+        return after.replace(**replaced)
 
     def outline(self) -> Model:
         """Return a stand-in for reading a table. Its `states` list each variable's values just once."""
@@ -135,7 +144,7 @@ class Template(Model):
         return model
 
     def gave(self, model: Model) -> bool:
-        """Whether `model` is what `filled` returned, so that it need not be built again."""
+        """Return whether `model` is what `filled` returned, so that it need not be built again."""
         return model in _origins and all(map(operator.is_, _origins[model], (self._settings, self.builder)))
 
     def _like(self, other: Model) -> Model:

@@ -44,14 +44,15 @@ class ExpressionMatrix:
 
 
 def matrix_of(chances: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Any:
-    """The sparse matrix of these entries, which add up where they coincide and may be expressions."""
+    """Return the sparse matrix of these entries, which add up where they coincide and may be expressions."""
     if chances.dtype != object:
         return sparse.csr_array((chances, (rows, columns)), shape=shape)
     keys = rows * shape[1] + columns
     order = np.argsort(keys, kind="stable")
     keys, first = np.unique(keys[order], return_index=True)
     sums = np.frompyfunc(plain, 1, 1)(np.add.reduceat(chances[order], first))
-    found, (rows, columns) = np.array([isinstance(x, Expression) for x in sums]), np.divmod(keys, shape[1])
+    found = np.array([isinstance(x, Expression) for x in sums])
+    rows, columns = np.divmod(keys, shape[1])
     known = matrix_of(sums[~found].astype(float), rows[~found], columns[~found], shape)
     return ExpressionMatrix(known, rows[found], columns[found], sums[found])
 
@@ -63,13 +64,14 @@ def _is_list(value: Any) -> bool:
 
 
 def _axes(value: Any) -> tuple[int, ...]:
-    """The shape of nested lists of arrays, judged by their first items."""
+    """Return the shape of nested lists of arrays, judged by their first items."""
     if _is_list(value):
         return (len(value), *_axes(value[0])) if len(value) else (0,)
     return tuple(getattr(value, "shape", ()))
 
 
 def _stored_entries(matrix: Any, states: int) -> int:
+    """Return how many numbers a transition matrix of any form stores."""
     if isinstance(matrix, ProductMatrix):
         return int(matrix.outer.nnz + matrix.inner.nnz)
     matrix = getattr(matrix, "known", matrix)
@@ -77,7 +79,7 @@ def _stored_entries(matrix: Any, states: int) -> int:
 
 
 def by_period(transitions: Any, horizon: int | None) -> list[list[Any]]:
-    """The square matrices in `transitions`, by period and choice. Their entries are not yet read."""
+    """Check the shape of `transitions`, and return its matrices by period and choice. No entry is read."""
     shape = _axes(transitions)
     if len(shape) not in (3, 4) or 0 in shape:
         raise InputError(f"transitions must be {_FORMS}, but its shape is {shape}.")
@@ -110,13 +112,16 @@ def by_period(transitions: Any, horizon: int | None) -> list[list[Any]]:
 
 
 def runs(starts: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The ranges from `starts` of lengths `sizes`, end to end: which range each item is of, and the item."""
+    """Lay the ranges from `starts`, of lengths `sizes`, end to end. Return each item's range, and the item.
+
+    For example, starts [5, 2] and sizes [2, 3] give [0, 0, 1, 1, 1] and [5, 6, 2, 3, 4].
+    """
     which = np.repeat(np.arange(len(sizes)), sizes)
     return which, np.arange(len(which)) + (starts - (np.cumsum(sizes) - sizes))[which]
 
 
 def unstacked(rows: Any, choices: int) -> list[Any]:
-    """From a row for each period, choice and state to a matrix a choice, by period if there are several."""
+    """Cut a row for each period, choice and state into one matrix a choice, by period if they vary."""
     size = rows.shape[1]
     matrices = [rows[first : first + size] for first in range(0, rows.shape[0], size)]
     periods = [matrices[first : first + choices] for first in range(0, len(matrices), choices)]
@@ -130,9 +135,9 @@ def written_out(periods: Sequence[Sequence[Any]]) -> list[list[Any]]:
 
 
 def as_csr(matrix: Any) -> sparse.csr_array:
-    """A canonical copy, with no stored zeros."""
+    """Return a copy in canonical CSR form, with no stored zeros."""
     if sparse.issparse(matrix):
-        numbers("transitions", np.empty(0, matrix.dtype))
+        numbers("transitions", np.empty(0, matrix.dtype))  # refuses a type that holds no real numbers
         require(12 * matrix.nnz, "A copy of the transitions", "Use fewer states")
     else:
         matrix = numbers("transitions", matrix).astype(float, copy=False)
@@ -165,8 +170,12 @@ def _divisors(
     return proper, np.where(proper & (np.abs(sums - 1) > _ROUNDING), sums, 1.0)
 
 
-def stochastic(matrix: Any, needed: np.ndarray, place: str, label: Callable[[int], str]) -> Any:
-    """A copy whose `needed` rows are distributions. Another row is kept if it is one, and emptied if not."""
+def checked_stochastic(matrix: Any, needed: np.ndarray, place: str, label: Callable[[int], str]) -> Any:
+    """Return a copy of a matrix, after checking that its `needed` rows are distributions.
+
+    Rows are rescaled to sum to one. A row that is not needed is kept if it is a distribution, and emptied if
+    not. In messages, `place` names the matrix and `label` a state.
+    """
     if isinstance(matrix, ProductMatrix):  # which parddc made, so a row is a distribution or empty
         divisors = _divisors(matrix, matrix.row_sums(), needed, place, label)[1]
         return matrix if (divisors == 1).all() else matrix.rows_divided(divisors)

@@ -1,4 +1,4 @@
-"""Estimated transitions, with the change that a keyword makes to those of the model's function.
+"""Carries over to estimated transitions the change that a keyword makes in the model's function.
 
 The function's own law of an estimated variable may be a mere placeholder, so it must not return by accident.
 A row that the keyword leaves alone stays as estimated. In a row that it changes, the estimated variables
@@ -17,11 +17,11 @@ from parddc.model.limits import check_entries
 from parddc.model.transition_matrices import Matrices, runs, unstacked
 from parddc.model.transition_prior import Entries, TransitionPrior, stacked
 
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # in the total gap between two rows
 
 
 class Built(Protocol):
-    """What rebuilding needs of a `Model`."""
+    """The part of a `Model` that rebuilding reads. `Model` itself imports this module."""
 
     n_states: int
     n_choices: int
@@ -46,19 +46,22 @@ class Merged(NamedTuple):
 
 
 def _differ(first: sparse.csr_array, second: sparse.csr_array) -> np.ndarray:
+    """Return a mask of the rows in which two matrices differ."""
     return abs(first - second).sum(axis=1) > _ROUNDING
 
 
 def _only(rows: np.ndarray, matrix: sparse.csr_array) -> sparse.csr_array:
+    """Return the matrix with zeros outside the mask `rows`."""
     return sparse.csr_array(sparse.diags_array(rows.astype(float)) @ matrix)
 
 
 def _marginal(matrix: sparse.csr_array, codes: np.ndarray) -> sparse.csr_array:
+    """Return each row's distribution over the next state's code, in place of the next state."""
     return matrix @ sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
 
 
 class _Split:
-    """States as pairs of a value of the `kept` variables and a value of the rest."""
+    """Sees each state as a pair: the values of the `kept` variables, and the values of the rest."""
 
     def __init__(self, model: Built, kept: list[str]) -> None:
         self.kept = combination_codes(model.states, kept)
@@ -121,31 +124,34 @@ def prior_rescaled(model: Built, periods: Sequence[Sequence[Any]]) -> Transition
     return TransitionPrior.of(prior.concentration, prior.groups, entries, shape)
 
 
-def merged(model: Built, before: Built, after: Built) -> Merged:
+def merged_transitions(model: Built, before: Built, after: Built) -> Merged:
     """Return the transitions of `model`, changed as those of `before` change into those of `after`."""
     periods = max(len(each.period_transitions) for each in (model, before, after))
     current, old, new = (stacked(each.period_transitions, periods) for each in (model, before, after))
-    changed = _differ(old, new)
-    both = changed & _differ(old, current)
-    opened = changed & (old.sum(axis=1) == 0)
+    in_current, in_old, in_new = (rows.sum(axis=1) > 0 for rows in (current, old, new))
+    changed = _differ(old, new)  # the rows that the keyword changes
+    both = changed & _differ(old, current) & in_new  # those that were also estimated, and stay open
+    opened = changed & ~in_old
 
-    def concerned(other: sparse.csr_array, rows: np.ndarray) -> list[str]:
-        codes = {name: combination_codes(model.states, [name]) for name in model.states}
-        return [n for n, c in codes.items() if _differ(_marginal(old, c), _marginal(other, c))[rows].any()]
+    def moving_otherwise(other: sparse.csr_array, rows: np.ndarray) -> list[str]:
+        """Return the variables whose marginal law in `other` is not that of `old`, in any of these rows."""
+        names = []
+        for name in model.states:
+            codes = combination_codes(model.states, [name])
+            if _differ(_marginal(old, codes), _marginal(other, codes))[rows].any():
+                names.append(name)
+        return names
 
-    both &= new.sum(axis=1) > 0
-    estimated = concerned(current, (old.sum(axis=1) > 0) & (current.sum(axis=1) > 0))
-    touched = concerned(new, both)
+    estimated = moving_otherwise(current, in_old & in_current)
+    touched = moving_otherwise(new, both)
     kept = [name for name in estimated if name not in touched]
     result = _only(~changed, current) + _only(changed, new)
     prior = None
     if kept and both.any():
         split, stated = _Split(model, kept), _only(both, new)
         joined = split.product(_only(both, current), stated)
-        if (
-            _differ(split.product(_only(both, old), stated), stated).any()
-            or (np.abs(joined.sum(axis=1) - both) > _ROUNDING).any()
-        ):
+        are_dependent = _differ(split.product(_only(both, old), stated), stated).any()
+        if are_dependent or (np.abs(joined.sum(axis=1) - both) > _ROUNDING).any():
             raise InputError(
                 f"the estimated moves of {', '.join(kept)} cannot be combined with the new moves of the "
                 "other variables, which are not independent of them. "

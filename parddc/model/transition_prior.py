@@ -34,7 +34,7 @@ class Entries(NamedTuple):
     factors: np.ndarray  # (entries, laws)
 
     def take(self, which: np.ndarray) -> "Entries":
-        """Return a copy of some of them."""
+        """Return a copy of the entries that a mask or some indices pick."""
         return Entries(*(part[which] for part in self))
 
 
@@ -62,8 +62,10 @@ class TransitionPrior:
         for name, given in self.arrays().items():
             array = numbers(f"TransitionPrior: {name}", given)
             whole = name not in ("concentration", "shares")
-            if array.ndim != 1 + (name == "factors") or not array.size or (whole and (array % 1 != 0).any()):
-                raise InputError(f"TransitionPrior: {name} must be a list of {'whole ' * whole}numbers.")
+            axes = 2 if name == "factors" else 1
+            if array.ndim != axes or not array.size or (whole and (array % 1 != 0).any()):
+                wanted = "whole numbers" if whole else "numbers"
+                raise InputError(f"TransitionPrior: {name} must be a list of {wanted}.")
             object.__setattr__(self, name, frozen(array.astype(np.int64 if whole else float)))
         size = len(self.concentration)
         if not (np.isfinite(self.concentration) & (self.concentration > 0)).all():
@@ -103,7 +105,8 @@ class TransitionPrior:
         places = (concentration, groups, choice, source, entries.target)
         by_period = period if shape[0] > 1 else None
         logs = np.log(entries.share).round(_DIGITS)
-        if not logs.any() and ((entries.factors != KNOWN).sum(axis=1) == 1).all():
+        terms_are_probabilities = not logs.any() and ((entries.factors != KNOWN).sum(axis=1) == 1).all()
+        if terms_are_probabilities:
             return cls(*places, entries.factors.max(axis=1), by_period)
         first, index = equal_rows(np.column_stack([logs, entries.factors]))
         return cls(*places, index, by_period, entries.share[first], entries.factors[first])
@@ -148,6 +151,7 @@ class TransitionPrior:
         return terms
 
     def _normalised(self, mass: np.ndarray) -> np.ndarray:
+        """Divide `mass` by its sum within each group."""
         return mass / np.repeat(np.add.reduceat(mass, self.groups[:-1]), np.diff(self.groups))
 
     def mean(self) -> np.ndarray:
@@ -180,10 +184,10 @@ class TransitionPrior:
         return [tuple(matrices) for matrices in filled]
 
     def fill(self, matrices: Any, probabilities: np.ndarray) -> Matrices:
-        """Return the same for one matrix a choice, in a model whose transitions do not vary by period."""
+        """Return `by_period` for one matrix a choice, where the transitions do not vary by period."""
         return self.by_period([matrices], probabilities)[0]
 
     def transitions(self, periods: Sequence[Any], probabilities: np.ndarray) -> Any:
-        """Return the same as the argument `transitions` of a `Model`."""
+        """Return `by_period` in the form of `Model`'s argument `transitions`."""
         filled = self.by_period(periods, probabilities)
         return filled if len(filled) > 1 else filled[0]

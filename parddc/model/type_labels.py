@@ -1,4 +1,4 @@
-"""Which hidden types are mere labels: the orders of them that other parameter values would undo.
+"""Finds the label switching of hidden types: the permutations that other parameter values would undo.
 
 With u_s(theta) the payoffs of type s, an order r is a relabelling if the types that it exchanges have the
 same choices and transitions, and some affine map gives u_s(theta') = u_r[s](theta) for every s and theta.
@@ -21,54 +21,55 @@ from parddc.model.model import Model
 from parddc.model.possible import real_cells
 
 _EXACT = 1e-9  # a relative residual below this is rounding
+_ROUNDING = 1e-12  # between two numbers that the user's functions should have made equal
 
 _same_moves: WeakKeyDictionary[Model, np.ndarray] = WeakKeyDictionary()
 
 
 class Relabelling(NamedTuple):
-    """At `matrix @ theta + shift`, type s is what type `order[s]` was at theta."""
+    """Maps the parameters: at `matrix @ theta + shift`, type s is what `order[s]` was at theta."""
 
     order: list[int]
     matrix: np.ndarray
     shift: np.ndarray
 
 
-def _types(model: Model) -> tuple[HiddenTypes, np.ndarray]:
-    """With the states (type, observed state)."""
+def _types(model: Model) -> HiddenTypes:
     assert model.types
-    return model.types, model.types.twins[model.types.kind == 0].T
+    return model.types
 
 
 def same_moves(model: Model) -> np.ndarray:
-    """Whether two types move alike after every choice that both can make: (type, type)."""
+    """Return, by (type, type), whether the two move alike after every choice that both can make."""
     if model not in _same_moves:
-        states, real = _types(model)[1], real_cells(model.available, model.possible)
+        states, real = _types(model).states_by_type, real_cells(model.available, model.possible)
         real = real.reshape(len(model.period_transitions), -1, *model.shape[-2:]).max(axis=1)
         same = np.ones((len(states),) * 2, dtype=bool)
         # Two rows are taken as equal if they give the same means to random functions of the observed state.
-        marks = np.random.default_rng(0).uniform(-1, 1, (model.n_states, 2))[_types(model)[0].twins[:, 0]]
+        probes = np.random.default_rng(0).uniform(-1, 1, (model.n_states, 2))[_types(model).twins[:, 0]]
         for matrices, rows in zip(model.given_transitions, real, strict=True):
             for matrix, used in zip(matrices, rows.T, strict=True):
-                means = (matrix @ marks)[states]
+                means = (matrix @ probes)[states]
                 for s, t in zip(*np.triu_indices(len(states), 1), strict=True):
                     gaps = abs(means[s] - means[t])[used[states[s]] & used[states[t]]]
-                    same[s, t] = same[t, s] = same[s, t] and not (gaps > 1e-12).any()
+                    same[s, t] = same[t, s] = same[s, t] and not (gaps > _ROUNDING).any()
         _same_moves[model] = same
     return _same_moves[model]
 
 
 def payoff_factors(model: Model, weights: np.ndarray | None = None) -> np.ndarray:
-    """Small matrices (type, row, column) with the inner products of the types' features over all cells.
+    """Return a QR factor (type, row, column) of each type's features over all cells.
 
-    Columns are the parameters, and then a constant for each choice. `weights` are by ([period,] state).
+    It has few rows, but the same inner products within and between types as the features. Its columns are the
+    parameters, and then a constant for each choice. `weights` are by ([period,] state).
     """
-    states, real = _types(model)[1], real_cells(model.available, model.possible)
+    states, real = _types(model).states_by_type, real_cells(model.available, model.possible)
     roots = real * (1.0 if weights is None else np.sqrt(weights)[..., None])
     constants = np.broadcast_to(np.eye(model.n_choices), (*model.shape[-2:], model.n_choices))
     terminal = np.pad(model.terminal_features, [(0, 0), (0, model.n_choices)])
-    factor = np.hstack(
-        list((terminal if model.possible is None else terminal * model.possible[-1:].T)[states])
-    )
+    if model.possible is not None:
+        terminal = terminal * model.possible[-1:].T
+    factor = np.hstack(list(terminal[states]))
     features = model.features.reshape(-1, *model.features.shape[-3:])
     for table, root in zip(features, roots.reshape(features.shape[:-1]), strict=True):
         cells = np.concatenate([table, constants], axis=-1) * root[..., None]
@@ -78,8 +79,8 @@ def payoff_factors(model: Model, weights: np.ndarray | None = None) -> np.ndarra
 
 
 def _odds_map(model: Model, order: list[int]) -> np.ndarray:
-    """The matrix that relabels the log odds, and leaves the other parameters."""
-    columns, matrix = _types(model)[0].columns(model.parameters), np.eye(model.n_parameters)
+    """Return the matrix that permutes the types in the log odds, and leaves the other parameters."""
+    columns, matrix = _types(model).columns(model.parameters), np.eye(model.n_parameters)
     by_type = np.concatenate([np.zeros((1, *matrix[columns[0]].shape)), matrix[columns]])[order]
     matrix[columns] = by_type[1:] - by_type[0]
     return matrix
@@ -96,7 +97,7 @@ def _payoffs_at(model: Model, theta: np.ndarray) -> list[np.ndarray]:
 
 def _exchanges_payoffs(model: Model, each: Relabelling, theta: np.ndarray) -> bool:
     """Return whether a map gives each type another's payoffs at `theta`, but for a constant by choice."""
-    states, real = _types(model)[1], real_cells(model.available, model.possible)
+    states, real = _types(model).states_by_type, real_cells(model.available, model.possible)
     last = np.ones((model.n_states, 1), bool) if model.possible is None else model.possible[-1:].T
     sides = _payoffs_at(model, theta), _payoffs_at(model, each.matrix @ theta + each.shift)
     for old, new, is_real in zip(*sides, (real, last), strict=True):
@@ -109,21 +110,29 @@ def _exchanges_payoffs(model: Model, each: Relabelling, theta: np.ndarray) -> bo
     return True
 
 
-def _nearest(model: Model, held: Mapping[str, float], constants: bool) -> Iterator[tuple[Relabelling, bool]]:
-    """For each other order, the map that comes nearest to it by least squares, and whether it is exact."""
-    states, real = _types(model)[1], real_cells(model.available, model.possible)
+def _alike_but_for_payoffs(model: Model) -> np.ndarray:
+    """Return, by (type, type), whether the two have the same moves, choices and terminal values."""
+    states, real = _types(model).states_by_type, real_cells(model.available, model.possible)
+    terminal = model.terminal_values[states]
     alike = same_moves(model).copy()
     for s, t in np.ndindex(alike.shape):
         alike[s, t] &= np.array_equal(real[..., states[s], :], real[..., states[t], :])
-        alike[s, t] &= np.allclose(
-            model.terminal_values[states[s]], model.terminal_values[states[t]], 1e-12, 0
-        )
-    fixed, size = np.isin(model.parameters, list(held)), model.n_parameters
-    values, free = (
-        np.array([held.get(name, 0.0) for name in model.parameters]),
-        ~fixed & are_coefficients(model),
-    )
-    linear, means = model, MeanMaps(model, held) if model.measurements else None
+        alike[s, t] &= np.allclose(terminal[s], terminal[t], rtol=_ROUNDING, atol=0)
+    return alike
+
+
+def _nearest(model: Model, held: Mapping[str, float], constants: bool) -> Iterator[tuple[Relabelling, bool]]:
+    """Yield, for each order but the identity, the map that comes nearest to it, and whether it is exact.
+
+    The change of the payoffs that the order asks for is regressed on the features of the free coefficients.
+    If that leaves a residual and `constants` is true, a constant for each choice joins the regressors.
+    """
+    alike, size = _alike_but_for_payoffs(model), model.n_parameters
+    fixed = np.isin(model.parameters, list(held))
+    free = ~fixed & are_coefficients(model)
+    values = np.array([held.get(name, 0.0) for name in model.parameters])
+    means = MeanMaps(model, held) if model.measurements else None
+    linear = model
     if means and model.nonlinear:
         # The payoffs' coefficients are mapped where the types' means agree, and then tried where they do not.
         trial = np.random.default_rng(0).uniform(1, 2, size)
@@ -131,17 +140,21 @@ def _nearest(model: Model, held: Mapping[str, float], constants: bool) -> Iterat
         trial = np.where(fixed, values, trial)
         linear = model_at(model, means.evened(trial))
     factors = payoff_factors(linear)
+    # There is a column for each free coefficient, and a last one for the payoffs of all the held ones.
     payoffs = np.concatenate([factors[..., :size][..., free], factors[..., :size] @ values[:, None]], axis=-1)
     own = payoffs.reshape(-1, payoffs.shape[-1])
-    spans = [own[:, :-1], np.hstack([own[:, :-1], np.vstack(list(factors[..., size:]))])][: 1 + constants]
+    spans = [own[:, :-1]]
+    if constants:
+        spans.append(np.hstack([own[:, :-1], np.vstack(list(factors[..., size:]))]))
     norms = [np.maximum(np.linalg.norm(span, axis=0), 1e-300) for span in spans]
     inverses = [np.linalg.pinv(x / norm, 1e-12) / norm[:, None] for x, norm in zip(spans, norms, strict=True)]
 
     rounding = _EXACT * np.linalg.norm(own, axis=0)
-    for order in map(list, list(permutations(range(len(states))))[1:]):
+    for order in map(list, list(permutations(range(len(alike))))[1:]):
         matrix, shift = _odds_map(model, order), np.zeros(size)
         keeps_odds = not matrix[fixed][:, ~fixed].any() and np.allclose((matrix @ values - values)[fixed], 0)
-        matrix[fixed], change = np.eye(size)[fixed], payoffs[order].reshape(own.shape) - own
+        matrix[fixed] = np.eye(size)[fixed]
+        change = payoffs[order].reshape(own.shape) - own
         for span, inverse in zip(spans, inverses, strict=True):
             solution = inverse @ change
             if exact := (np.linalg.norm(span @ solution - change, axis=0) <= rounding).all():
@@ -156,23 +169,30 @@ def _nearest(model: Model, held: Mapping[str, float], constants: bool) -> Iterat
 
 
 def relabellings(model: Model, held: Mapping[str, float], constants: bool = False) -> list[Relabelling]:
-    """Those that keep the `held` values, the identity first. With `constants`, the shocks' means may help."""
-    size, order = model.n_parameters, list(range(len(_types(model)[1])))
+    """Return the exact relabellings that keep the `held` values, with the identity first.
+
+    With `constants`, payoffs need only agree up to a constant for each choice, which the shocks' means can
+    absorb.
+    """
+    size, order = model.n_parameters, list(range(len(_types(model).states_by_type)))
     others = (each for each, exact in _nearest(model, held, constants) if exact)
     return [Relabelling(order, np.eye(size), np.zeros(size)), *others]
 
 
 def exchanges(model: Model) -> list[Relabelling]:
-    """The maps that come nearest to exchanging two types which are not mere labels."""
+    """Return the maps that come nearest to exchanging two types, where no exact relabelling does."""
     inexact = (each for each, exact in _nearest(model, model.known, False) if not exact)
     return [each for each in inexact if sum(old != new for old, new in enumerate(each.order)) == 2]
 
 
 def usual_order(model: Model) -> tuple[np.ndarray, str]:
-    """Rows (type, parameter) whose products with theta ascend where types are labels, and that in words."""
+    """Return a rule that puts exchangeable types in order, and the rule in words.
+
+    The rule is a matrix (type, parameter). The types are in order if its product with theta ascends.
+    """
     if by_means := order_by_means(model):
         return by_means
-    states, real = _types(model)[1], real_cells(model.available, model.possible)
+    states, real = _types(model).states_by_type, real_cells(model.available, model.possible)
     states = states[:, states[0] < model.n_states - observed_points(model.states)]
     real = real.reshape(-1, *model.shape[-2:])
     features = model.features.reshape(*real.shape, -1)
@@ -185,10 +205,8 @@ def usual_order(model: Model) -> tuple[np.ndarray, str]:
             else:  # the differences cancel in the mean, so the first cell with any decides
                 differs = (np.ptp(cells, axis=1) > _EXACT * sizes).any(axis=-1)
                 period, state = np.unravel_index(differs.argmax(), differs.shape)
-                rows, words = (
-                    cells[period, :, state],
-                    f"the payoff of {name!r} in the first state where it differs",
-                )
+                rows = cells[period, :, state]
+                words = f"the payoff of {name!r} in the first state where it differs"
             if (np.ptp(rows, axis=0) > _EXACT * sizes).any():
                 return rows, words
     return model.terminal_features[states].mean(axis=1), "the mean terminal value"

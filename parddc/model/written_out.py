@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from parddc.model.possible import staying_elsewhere
+from parddc.model.possible import with_self_loops
 from parddc.model.transition_matrices import Matrices, written_out
 from parddc.support.arrays import frozen
 
 
 class WrittenOutPeriods(Sequence[Matrices]):
-    """The matrices of each period. Their entries, which may take gigabytes, are written out on first use.
+    """Gives each period's matrices, and writes out their entries, which may take gigabytes, on first use.
 
     `available` is given if some states are impossible in some periods, and so need rows that stay put.
     """
@@ -26,7 +26,7 @@ class WrittenOutPeriods(Sequence[Matrices]):
         for matrices in periods:
             for matrix in matrices:
                 frozen(matrix.data)
-        return periods if self._available is None else staying_elsewhere(periods, self._available)
+        return periods if self._available is None else with_self_loops(periods, self._available)
 
     def __len__(self) -> int:
         return len(self._products)
