@@ -1,1 +1,1 @@
-"""Observed choices, and transitions estimated from them."""
+"""Observed choices: how they are read, checked against a model, and kept."""

@@ -1,4 +1,4 @@
-"""Data that brought states of their own, for another model than the one that they were read with."""
+"""Matches data that brought states of their own to another model than the one they were read with."""
 
 from dataclasses import replace
 
@@ -17,6 +17,7 @@ from parddc.model.templates import Template, covering
 
 
 def _same_points(first: Model, second: Model) -> bool:
+    """Return whether two models have the same observed points, in the same periods."""
     if observed_points(first.states) != observed_points(second.states):
         return False
     (columns, seen), (others, seen_too) = points_of(first), points_of(second)
@@ -62,7 +63,7 @@ def _form(model: Model) -> tuple:
 
 
 def _same_cases(model: Model, old: Model) -> bool:
-    """Whether a model has the cases of an `old` one that was made from a table, as far as can be seen.
+    """Return whether a model has the cases of an `old` one made from a table, as far as can be seen.
 
     Two tables may number their cases alike, so the attributes that both models use must agree too.
     """

@@ -20,7 +20,7 @@ from scipy import sparse
 from parddc.data.files import MAX_FILE_BYTES, check_size, first_bytes, reading
 from parddc.errors import InputError
 
-_MAT_COMPRESSED = 15
+_MAT_COMPRESSED = 15  # the data type miCOMPRESSED of the MAT format
 _SPARSE_PARTS = ("data", "indices", "indptr")
 _REMEDY = "Store transitions as sparse matrices, or use fewer states."
 _MATLAB_OBJECT = "is an object that only MATLAB can read. Save numbers as arrays, and names with cellstr."
@@ -45,7 +45,7 @@ class ArrayFile(NamedTuple):
 
 
 class _Budget:
-    """The bytes loaded from one file so far."""
+    """Counts the bytes loaded from one file, and refuses to pass the limit."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.used = path, 0
@@ -69,7 +69,10 @@ def _compressed(kind: type, parts: list[np.ndarray], rows: int | None = None) ->
 
 
 def _sparse_group(group: h5py.Group, budget: _Budget) -> sparse.csr_array | None:
-    """A matrix in MATLAB's layout, or in SciPy's as AnnData and h5sparse store it."""
+    """Return the sparse matrix that a group holds, or None if it holds none.
+
+    The layout is MATLAB's, or SciPy's as AnnData and h5sparse store it.
+    """
 
     def parts(*names: str) -> list[np.ndarray]:
         return [np.ravel(_from_hdf5(group[name], budget) if name in group else []) for name in names]
@@ -89,6 +92,7 @@ def _sparse_group(group: h5py.Group, budget: _Budget) -> sparse.csr_array | None
 
 
 def _from_hdf5(node: h5py.Group | h5py.Dataset, budget: _Budget) -> Any:
+    """Load a group or a data set. One that MATLAB wrote is converted by its class."""
     if isinstance(node, h5py.Group):
         matrix = _sparse_group(node, budget)
         return {name: _from_hdf5(child, budget) for name, child in node.items()} if matrix is None else matrix
@@ -112,6 +116,7 @@ def _from_hdf5(node: h5py.Group | h5py.Dataset, budget: _Budget) -> Any:
 
 
 def _hdf5_entries(group: h5py.Group, budget: _Budget) -> dict[str, Entry]:
+    """List a group's attributes and members, without loading them."""
     attributes = () if "MATLAB_class" in group.attrs else group.attrs
     entries = {name: Entry(partial(group.attrs.get, name)) for name in attributes}
     for name, node in group.items():
@@ -122,6 +127,7 @@ def _hdf5_entries(group: h5py.Group, budget: _Budget) -> dict[str, Entry]:
 
 
 def _mat_entry(read: Callable[[], Any], name: str, path: Path) -> Entry:
+    """Return the entry for a variable or a struct's field of a MAT file, which `read` loads."""
     from scipy.io.matlab import MatlabOpaque
 
     def is_struct(value: Any) -> bool:
@@ -146,6 +152,7 @@ def _mat_entry(read: Callable[[], Any], name: str, path: Path) -> Entry:
 
 
 def _npz_entries(stream: BinaryIO, budget: _Budget) -> dict[str, Entry]:
+    """List an NPZ file's arrays. NAME_data, NAME_indices and NAME_indptr make one CSR matrix, NAME."""
     archive = np.load(stream, allow_pickle=False)
 
     def load(name: str) -> np.ndarray:
@@ -164,7 +171,7 @@ def _npz_entries(stream: BinaryIO, budget: _Budget) -> dict[str, Entry]:
 
 
 def _unpacked_bytes(variable: BytesIO) -> int:
-    """The size of a MAT file's only variable, which a compressed one states in its first bytes."""
+    """Return the size of a MAT file's only variable, which a compressed one states in its first bytes."""
     start = bytes(variable.getbuffer()[:1024])
     order: Literal["little", "big"] = "little" if start[126:128] == b"IM" else "big"
     tag = start[128:136]
@@ -174,6 +181,7 @@ def _unpacked_bytes(variable: BytesIO) -> int:
 
 
 def _mat_entries(path: Path, budget: _Budget) -> dict[str, Entry]:
+    """List the variables of a MAT file of a version before 7.3, which is no HDF5 file."""
     from scipy.io.matlab import loadmat, varmats_from_mat
 
     def read(variable: BytesIO) -> Any:
@@ -193,7 +201,7 @@ def _mat_entries(path: Path, budget: _Budget) -> dict[str, Entry]:
 
 @contextmanager
 def open_arrays(path: Path) -> Iterator[ArrayFile]:
-    """The arrays of a file whose format its first bytes tell. Load them within the block."""
+    """Yield the entries of a file, whose first bytes tell its format. Load them within the block."""
     start, budget = first_bytes(path), _Budget(path)
     size = path.stat().st_size
     check_size(path, size, MAX_FILE_BYTES, 3 * size, _REMEDY)

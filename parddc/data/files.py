@@ -15,7 +15,7 @@ _WINDOWS = {chr(0xDC00 + b): bytes([b]).decode("cp1252", "ignore") or chr(b) for
 
 
 def beside(folder: Path, name: object, place: str) -> Path:
-    """The path that a specification in `folder` means by `name`."""
+    """Return the path that a specification in `folder` means by `name`."""
     if not isinstance(name, str) or not name.strip():
         raise InputError(f"{place} must be a path in quotes, but it is {quoted(name)}.")
     if any(character < " " for character in name):
@@ -38,7 +38,7 @@ def check_size(path: Path | str, size: int, limit: int, needed: float, remedy: s
 
 
 def first_bytes(path: Path, name: str = "") -> bytes:
-    """The start of a file that exists, is readable and is not empty."""
+    """Return the start of a file, or refuse one that is missing, unreadable or empty."""
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is {'a folder' if path.is_dir() else 'a device or pipe'}, not a file.")

@@ -35,9 +35,8 @@ class FirstStage(ABC):
     scale: np.ndarray
     checksum: int
 
-    by_covariates: list[str] | None = field(
-        default=None, kw_only=True
-    )  # those whose values have their own laws
+    # The covariates whose values have their own laws
+    by_covariates: list[str] | None = field(default=None, kw_only=True)
 
     @property
     def rank(self) -> int:
@@ -50,23 +49,20 @@ class FirstStage(ABC):
 
     def extended(self, old: Model, new: Model) -> Self:
         """Return the same estimate for a model that has more values of its covariates than the `old` one."""
-        covariates, before, after = (
-            covariates_of(old.states),
-            grid_states(old.states),
-            grid_states(new.states),
-        )
+        covariates = covariates_of(old.states)
+        before, after = grid_states(old.states), grid_states(new.states)
         assert covariates
         if len(self.value) != len(before[covariates.names[0]]):
             return self  # it was for another grid
         ignored = set(covariates.names) - set(self.by_covariates or ())
-        kinds, kind = distinct_combinations(
-            {n: x for n, x in before.items() if n not in ignored}, len(self.value)
-        )
+        relevant = {name: values for name, values in before.items() if name not in ignored}
+        kinds, kind = distinct_combinations(relevant, len(self.value))
         places = places_among(kinds, after)
         moved = self._at_states(np.unique(kind, return_index=True)[1][places])
         return replace(moved, law=np.where(places < 0, -1, moved.law))
 
     def _at_states(self, states: np.ndarray) -> Self:
+        """Return the same estimate for a model whose states take the laws of these old ones."""
         return replace(self, law=self.law[..., states], value=self.value[states])
 
     @abstractmethod

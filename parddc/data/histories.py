@@ -20,7 +20,10 @@ _NEEDS_PERIODS = (
 
 @dataclass(frozen=True, eq=False)
 class Histories:
-    """A row for each choice, unit by unit and, if they are `timed`, in order. States are the first type's."""
+    """Holds a row for each choice, unit by unit and, if the rows are `timed`, in order of time.
+
+    Each state is given as the first hidden type's.
+    """
 
     hidden: str
     unit: np.ndarray
@@ -38,20 +41,23 @@ class Histories:
         return np.flatnonzero(np.diff(self.unit, prepend=-1))
 
     def cells(self, model: Model) -> np.ndarray:
-        """Where each row lies in a flat array of the model's shape: (row, type)."""
+        """Return where each row lies in a flat array of the model's shape, by (row, type)."""
         assert model.types
         states = self.period[:, None] * model.n_states + model.types.twins[self.state]
         return states * model.n_choices + self.choice[:, None]
 
     def counts(self, model: Model) -> np.ndarray:
-        """Counts that divide each choice evenly among the types that can make it. They give no likelihood."""
+        """Return counts that share each choice evenly among the types that can make it.
+
+        They describe the data, but give no likelihood.
+        """
         cells = self.cells(model)
-        open_ = model.available.ravel()[cells]
-        parts = open_ * (self.weights[self.unit] / np.maximum(open_.sum(axis=1), 1))[:, None]
+        is_open = model.available.ravel()[cells]
+        parts = is_open * (self.weights[self.unit] / np.maximum(is_open.sum(axis=1), 1))[:, None]
         return np.bincount(cells.ravel(), parts.ravel(), model.available.size).reshape(model.shape)
 
     def _moves(self, model: Model) -> np.ndarray:
-        """The log chance (row, type) of each move that depends on the type, and 0 for other rows."""
+        """Return the log chance (row, type) of each move that depends on the type, and 0 for other rows."""
         assert model.types
         twins, logs = model.types.twins, np.zeros((len(self.unit), len(model.types.values)))
         if same_moves(model).all():
@@ -71,18 +77,24 @@ class Histories:
             raise InputError(f"The transitions depend on {self.hidden}, so the moves count. {_NEEDS_PERIODS}")
         rows = np.flatnonzero(self.moves_on)
         matrices = self.period[rows] % len(model.period_transitions) * model.n_choices + self.choice[rows]
-        open_ = model.available.ravel()[self.cells(model)]
+        is_open = model.available.ravel()[self.cells(model)]
         for number in np.unique(matrices).tolist():
-            own, (period, choice) = rows[matrices == number], divmod(number, model.n_choices)
-            ends = (twins[self.state[own + later]].ravel() for later in (0, 1))
-            chances = model.period_transitions[period][choice][tuple(ends)].reshape(len(own), -1) * open_[own]
-            differ = chances.min(axis=1, where=open_[own], initial=1) < (1 - 1e-12) * chances.max(axis=1)
+            own = rows[matrices == number]
+            period, choice = divmod(number, model.n_choices)
+            sources, targets = twins[self.state[own]].ravel(), twins[self.state[own + 1]].ravel()
+            matrix = model.period_transitions[period][choice]
+            chances = matrix[sources, targets].reshape(len(own), -1) * is_open[own]
+            differ = chances.min(axis=1, where=is_open[own], initial=1) < (1 - 1e-12) * chances.max(axis=1)
             with np.errstate(divide="ignore"):
                 logs[own[differ]] = np.log(chances[differ])
         return logs
 
     def fixed_terms(self, model: Model) -> np.ndarray:
-        """What no parameter changes in the log chance (row, type): its move, and -inf for a closed choice."""
+        """Return the part of each log chance (row, type) that no parameter changes.
+
+        That is the log chance of the row's move, or -inf where the type cannot make its choice. A unit that
+        no type explains is refused.
+        """
         if model.shares_by and not self.timed:
             raise InputError(f"shares_by needs each unit's first state. {_NEEDS_PERIODS}")
         possible = model.available.ravel()[cells := self.cells(model)]

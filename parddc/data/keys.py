@@ -15,6 +15,7 @@ class ColumnNumber(str):
 
 
 def _name(value: Any, as_text: ValidatorFunctionWrapHandler) -> str:
+    """Validate a column's name. A whole number from 0 becomes a `ColumnNumber`."""
     return ColumnNumber(value) if type(value) is int and value >= 0 else as_text(value)
 
 

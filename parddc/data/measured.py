@@ -14,7 +14,7 @@ from parddc.support.words import listed
 
 @dataclass(frozen=True, eq=False)
 class Measured:
-    """`values` (row of the `panel`, one of `names`) are NaN where there is none."""
+    """Holds the measurements of each row of a panel. `values` (row, name) is NaN where there is none."""
 
     panel: Panel
     names: tuple[str, ...]
@@ -31,9 +31,8 @@ class Measured:
 
 def check_measured(model: Model, measured: Measured | None) -> None:
     """Refuse data that lack a measurement of the model, or that have one where the model has none."""
-    if lacking := [
-        each.name for each in model.measurements if not measured or each.name not in measured.names
-    ]:
+    present = measured.names if measured else ()
+    if lacking := [each.name for each in model.measurements if each.name not in present]:
         raise InputError(
             f"The model is fitted to {listed(lacking)} as well as to the choices, but these data have no "
             "such values. Give a table that has a row for each choice, and read it with this model."

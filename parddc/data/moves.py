@@ -9,12 +9,13 @@ from parddc.errors import InputError
 from parddc.model.continuous_states import fresh_of, grids_of
 from parddc.model.labels import combination_codes
 from parddc.model.model import Model
+from parddc.model.transition_matrices import indicator_matrix
 from parddc.support.words import plural, quoted
 
 
 @dataclass(frozen=True, eq=False)
 class ObservedMoves:
-    """One entry for each distinct move from one period to the next, in the order first met."""
+    """Holds one entry for each distinct move from one period to the next, in the order first met."""
 
     period: np.ndarray  # of the source; 0 with an infinite horizon
     source: np.ndarray
@@ -43,23 +44,29 @@ class ObservedMoves:
         )
 
     def impossible(self, model: Model) -> np.ndarray:
-        """Which moves have probability zero in `model`, for any type. Only listed variables are judged."""
+        """Return which moves have probability zero in `model` for every hidden type.
+
+        Continuous variables and iid covariates are not judged.
+        """
         if not model.types:
             return self._impossible(model)
         ends = zip(model.types.twins[self.source].T, model.types.twins[self.target].T, strict=True)
         return np.all([replace(self, source=a, target=b)._impossible(model) for a, b in ends], axis=0)
 
     def _impossible(self, model: Model) -> np.ndarray:
+        """Return which moves have probability zero from and to exactly these states."""
+        if not len(self.target):
+            return np.zeros(0, dtype=bool)
         target, pooled = self.target, None
         if exact := [*grids_of(model.states), *fresh_of(model.states)]:
             codes = combination_codes(model.states, [name for name in model.states if name not in exact])
-            pooled = sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
+            pooled = indicator_matrix(codes)
             target = codes[target]
         period = self.period if len(model.period_transitions) > 1 else np.zeros_like(self.period)
         matrix = period * model.n_choices + self.choice
         order = np.argsort(matrix, kind="stable")
         impossible = np.zeros(len(matrix), dtype=bool)
-        for these in np.split(order, np.flatnonzero(np.diff(matrix[order])) + 1) if len(order) else ():
+        for these in np.split(order, np.flatnonzero(np.diff(matrix[order])) + 1):
             transitions = model.given_transitions[period[these[0]]][self.choice[these[0]]]
             transitions = transitions if pooled is None else transitions @ pooled
             impossible[these] = transitions[self.source[these], target[these]] == 0

@@ -41,7 +41,7 @@ class Data:
 
     @property
     def observed(self) -> Observed:
-        """What the likelihood is of."""
+        """What the likelihood reads: the counts or the histories, with any measurements."""
         return observed_of(self.counts, self.histories, self.measured)
 
     def __repr__(self) -> str:
@@ -49,12 +49,12 @@ class Data:
 
 
 def amount(value: float) -> str:
-    """A count, which need not be whole."""
+    """Format a count, which need not be whole."""
     return f"{value:,.0f}" if abs(value - round(value)) < 1e-9 * value or value > 1e4 else f"{value:,.5g}"
 
 
 def describe_choices(model: Model, counts: np.ndarray) -> str:
-    """How often each choice was made, and in how many states."""
+    """Say how often each choice was made, and in how many states."""
     by_state = counts.reshape(-1, model.n_states, model.n_choices).sum(axis=0)
     each = ", ".join(f"{name}: {amount(n)}" for name, n in zip(model.choices, by_state.sum(0), strict=True))
     visited = np.count_nonzero(by_state.sum(axis=1))

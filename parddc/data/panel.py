@@ -13,7 +13,7 @@ from parddc.model.model import Model
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """A row for each choice, unit by unit and, if the rows are `timed`, in order of time.
+    """Holds a row for each choice, unit by unit and, if the rows are `timed`, in order of time.
 
     Rows of weight zero are left out. With hidden types the states are those of the first type, and the units
     are numbered as in `Histories`. In a table without ids each row is a unit.

@@ -1,4 +1,4 @@
-"""From a file, a DataFrame or an array to `Data`."""
+"""Turns a file, a DataFrame or an array into `Data` that are checked against a model."""
 
 import logging
 import os
@@ -102,7 +102,7 @@ def fitted_to(model: Model, counts: np.ndarray) -> Model:
 
 
 def with_data(model: Model, data: Any, **keys: Any) -> tuple[Model, Data]:
-    """`data`, checked against `model`: an array of counts, a DataFrame, a path, or what `read_data` gave.
+    """Return the model and its checked `Data`, from counts, a table, a path or what `read_data` gave.
 
     A model that takes states from the data comes back with those of these data, and any other as it is.
     """
@@ -129,7 +129,7 @@ def with_data(model: Model, data: Any, **keys: Any) -> tuple[Model, Data]:
 
 
 def as_data(model: Model, data: Any, **keys: Any) -> Data:
-    """The same for a model that must stay as it is."""
+    """Return the `Data` of `with_data`, and refuse any that would change the model."""
     extended, checked = with_data(model, data, **keys)
     if extended is not model:
         raise InputError(

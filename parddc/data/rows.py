@@ -18,12 +18,15 @@ class NewRowKeys(DataKeys):
 
 
 class InheritedKeys(NewRowKeys):
-    """Those of a fitted table, which has shown where its numbers begin. So a few rows need not hold a 0."""
+    """The keys that new rows take from a fitted table.
+
+    That table has shown where its numbers begin, so a few new rows need not hold a 0.
+    """
 
 
 @dataclass(frozen=True, eq=False)
 class SourceRows:
-    """One entry for each choice that has a weight, in the order of `Panel`, or else of `TableRows`."""
+    """Says where each choice with a weight stands in the table, in the order of `Panel` or `TableRows`."""
 
     number: np.ndarray  # of its row in the table, from 0
     time: np.ndarray | None  # in periods from any origin, if the units are followed through time
@@ -58,6 +61,7 @@ def _tagged(value: Any) -> Any:
 
 
 def _untagged(tagged: dict[str, Any]) -> Any:
+    """Read back one JSON object that `_tagged` wrote."""
     ((tag, value),) = tagged.items()
     readers: dict[str, Any] = {
         "pairs": dict,

@@ -34,13 +34,13 @@ from parddc.support.words import listed
 
 _LEAST_MOVES = 3  # two always lie on a line
 _COLLINEAR = 1e-12  # the share of its variance that a regressor must have to itself
-_MOST_SHOWN = 6
+_MOST_SHOWN = 6  # equations in the description of the estimate
 
 log = logging.getLogger("parddc")
 
 
 class _Regression(NamedTuple):
-    """One law. Its regressors, the variable's own last value first, are made uncorrelated in turn."""
+    """One fitted law. Its regressors, the variable's last value first, are orthogonalised by Gram-Schmidt."""
 
     means: np.ndarray  # of the regressors
     basis: np.ndarray  # each row gives an uncorrelated term, from the regressors less their means
@@ -91,7 +91,7 @@ def _next_values(
 
 
 class FittedLaws:
-    """The regressions by group and variable, in the groups that have moves enough.
+    """Fits the regressions by group and variable, in the groups that have moves enough.
 
     `given` has the discrete variables that define the groups, and `others` each variable's other regressors.
     """
@@ -160,6 +160,7 @@ class FittedLaws:
         weight = totals(1.0)
         squares = np.column_stack([weight, totals(own**2), 2 * weight, *(totals(term**2) for term in others)])
         precision = np.divide(1, np.sqrt(squares), out=np.zeros(squares.shape), where=squares > 0)
+        # The normal scores of the level, the slope, the sd and the other coefficients, in that order
         terms = [residual, residual * own, residual**2 - 1, *(residual * term for term in others)]
         width = len(terms)
         scores = [
@@ -167,7 +168,8 @@ class FittedLaws:
             for i, term in enumerate(precision[law].T * terms)
         ]
         in_force, states = number[cells.laws_in_force(number[:-1] >= 0)], cells.model.states
-        level, constants = intercept + (slopes * means).sum(axis=1), -basis @ means[..., None]
+        level = intercept + (slopes * means).sum(axis=1)
+        constants = -basis @ means[..., None]
         return Autoregression(
             variables=[name],
             law=in_force,
@@ -196,7 +198,9 @@ class FittedLaws:
         note = f"Estimated an AR(1) from {amount(self._moves.weight[self._used].sum())} moves"
         if len(self.laws) > 1:
             note += f", in each of {len(self.laws):,} groups by {listed(self.given)}"
-        note += f": {'; '.join(shown[:_MOST_SHOWN])}{'; ...' * (len(shown) > _MOST_SHOWN)}"
+        note += f": {'; '.join(shown[:_MOST_SHOWN])}"
+        if len(shown) > _MOST_SHOWN:
+            note += "; ..."
         if self.unvisited.any():
             kept = len(np.unique(self.cells.group[self.unvisited]))
             note += f"; kept the model's own for {kept:,} with too few moves"
@@ -204,7 +208,7 @@ class FittedLaws:
 
 
 def _warn_if_choices_are_pooled(cells: Pooling, name: str, stated: Moments) -> None:
-    """An AR(1) that pools choices would hide, with no sign of it, that they move the variable apart."""
+    """Warn if one AR(1) serves two choices after which the model moves the variable differently."""
     model, is_replaced = cells.model, replaced_cells(cells)
     group, tolerance = cells.group[..., : is_replaced.shape[-1]], 1e-6 * np.ptp(model.states[name])
     moments = np.array([stated.mean, np.sqrt(stated.variance)])
@@ -215,7 +219,9 @@ def _warn_if_choices_are_pooled(cells: Pooling, name: str, stated: Moments) -> N
             log.warning(
                 "The model moves %s differently after %r and %r, but the AR(1) that replaces its law is the "
                 'same after both. To keep them apart, use `after`, `reset` or given = ["choice"].',
-                *(name, model.choices[a], model.choices[b]),
+                name,
+                model.choices[a],
+                model.choices[b],
             )
             return
 
@@ -228,6 +234,7 @@ class _Needs(NamedTuple):
 
 
 def _needs(cells: Pooling, name: str, stated: Moments) -> _Needs:
+    """Return the variables on which the mean and the sd of the model's own law of `name` depend."""
     scale = float(np.ptp(cells.model.states[name]))
     return _Needs(*(drivers(cells, each, [name], scale) for each in (stated.mean, np.sqrt(stated.variance))))
 
@@ -243,13 +250,15 @@ def _warn_of_losses(fit: FittedLaws, name: str, needs: _Needs, stated: Moments, 
         log.warning(
             "In the model the sd of %s's moves depends on %s, but an AR(1) has one sd. To keep that, "
             "estimate the law yourself and write it into the model.",
-            *(name, listed(in_sd)),
+            name,
+            listed(in_sd),
         )
     if together := moving_with(fit.cells, name):
         log.warning(
             "In the model %s moves together with %s, but its AR(1) has errors of its own. To keep that, "
             "estimate their joint law yourself and write it into the model.",
-            *(name, listed(together)),
+            name,
+            listed(together),
         )
 
 
@@ -260,11 +269,10 @@ def _fitted(model: Model, moves: ObservedMoves, keys: TransitionKeys) -> FittedL
     others = {name: [other for other in continuous if other != name] for name in keys.variables or ()}
     fit = FittedLaws(model, moves, keys, [name for name in listed_by_user if name not in sloped], others)
     if not fit.laws:
+        more = ", and one more for each variable in `given`" if continuous else ""
         raise InputError(
             f"{moves.table} has too few moves for an AR(1): it needs {_LEAST_MOVES} or more that differ, "
-            "from at least two values"
-            + ", and one more for each variable in `given`" * bool(continuous)
-            + "."
+            f"from at least two values{more}."
         )
     stated, remedy = stated_moments(model), "To keep that, list it in `given`."
     needs = {name: _needs(fit.cells, name, stated[name]) for name in fit.cells.variables}

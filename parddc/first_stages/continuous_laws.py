@@ -33,10 +33,11 @@ def checked_keys(model: Model, keys: TransitionKeys) -> TransitionKeys:
             f'{names[0]} is continuous, so it has no {counted} to count. Use estimate = "ar1", state '
             "its law with Normal or LogNormal, or name discrete `variables`."
         )
-    given = keys.given if keys.given is not None else grids if keys.estimate == "frequencies" else ()
-    if keys.estimate in ("frequencies", "increments") and (
-        names := [name for name in given if name in grids]
-    ):
+    given = keys.given
+    if given is None:
+        given = list(grids) if keys.estimate == "frequencies" else []
+    names = [name for name in given if name in grids]
+    if names and keys.estimate in ("frequencies", "increments"):
         raise InputError(
             f"A law cannot be estimated for each value of {names[0]}, which is continuous. List in `given` "
             'the discrete variables that it depends on, or use estimate = "logit".'

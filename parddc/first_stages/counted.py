@@ -24,7 +24,7 @@ log = logging.getLogger("parddc")
 
 
 class Laws(NamedTuple):
-    """Group g has the outcomes `offsets[g]` to `offsets[g + 1]`.
+    """The counts behind some laws. Group g has the outcomes `offsets[g]` to `offsets[g + 1]`.
 
     An outcome adds its `step` to a cell's `origin`, which gives the code of the variables' next values.
     """
@@ -137,8 +137,10 @@ def _first_stage(
     in_force = cells.laws_in_force(usable)
     grid = slice(in_force.shape[-1])
     counted = laws.outcome >= 0
+    # For each observed move: its law, the mass of its outcome, and that of its whole law
     law, own_mass, total = np.full(len(counted), -1), np.ones(len(counted)), np.ones(len(counted))
-    law[counted], own_mass[counted] = law_of[laws.outcome[counted]], mass[laws.outcome[counted]]
+    law[counted] = law_of[laws.outcome[counted]]
+    own_mass[counted] = mass[laws.outcome[counted]]
     total[counted] = np.bincount(law_of, mass)[law[counted]]
     unknown = keys.sample & usable & (sizes > 1) & np.isin(np.arange(len(sizes)), cells.group[cells.wanted])
     return CountedLaws(
@@ -162,7 +164,8 @@ def by_counting(
 ) -> tuple[Model, list[CountedLaws]]:
     """Return the model with counted laws, at their mean if they are to be sampled, and their record."""
     cells = Pooling(model, keys)
-    laws = (_increment_laws if keys.estimate == "increments" else _frequency_laws)(cells, moves, keys)
+    count_moves = _increment_laws if keys.estimate == "increments" else _frequency_laws
+    laws = count_moves(cells, moves, keys)
     sizes = np.diff(laws.offsets)
     visited = np.bincount(np.repeat(np.arange(len(sizes)), sizes), laws.counts, len(sizes)) > 0
     usable = sizes > 0 if keys.unvisited == "prior" else visited

@@ -49,8 +49,8 @@ def drivers(cells: Pooling, values: np.ndarray, own: Sequence[str], scale: float
     return needed
 
 
-def _marks(values: np.ndarray) -> np.ndarray:
-    """Return a random number from 0 to 1 for each distinct value. Two laws then differ in its mean."""
+def _probes(values: np.ndarray) -> np.ndarray:
+    """Return a random number from 0 to 1 for each distinct value. Unlike laws give those unlike means."""
     codes = np.unique(values, return_inverse=True)[1]
     return np.random.default_rng(0).random(codes.max() + 1)[codes]
 
@@ -65,7 +65,7 @@ def moving_with(cells: Pooling, name: str) -> list[str]:
     """Return the variables whose next values are correlated with that of the continuous variable `name`."""
     states, is_replaced = on_grid(cells.model).states, replaced_cells(cells)
     scaled = {
-        other: (values - values.min()) / np.ptp(values) if other in grids_of(states) else _marks(values)
+        other: (values - values.min()) / np.ptp(values) if other in grids_of(states) else _probes(values)
         for other, values in states.items()
     }
     own = scaled.pop(name)
@@ -83,13 +83,15 @@ def warn_of_dropped(variables: Sequence[str], dropped: Sequence[str], remedy: st
         names = listed(["the period" if name == "period" else name for name in dropped])
         log.warning(
             "The model's own law of %s depends on %s, but the estimate that replaces it does not. %s",
-            *(listed(variables), names, remedy),
+            listed(variables),
+            names,
+            remedy,
         )
 
 
 def _signature(cells: Pooling) -> np.ndarray:
     """Return a number by cell, which differs wherever the model's law of the estimated variables does."""
-    return _means(cells, _marks(cells.own[: on_grid(cells.model).n_states]))
+    return _means(cells, _probes(cells.own[: on_grid(cells.model).n_states]))
 
 
 def stated_regressors(cells: Pooling) -> list[str]:
@@ -98,7 +100,7 @@ def stated_regressors(cells: Pooling) -> list[str]:
     compared = replaced_cells(cells) & ~cells.reset[:, None]
     highest, lowest = signature.max(1, where=compared, initial=0), signature.min(1, where=compared, initial=1)
     by_choice = bool((highest - lowest > _ROUNDING).any())
-    return [*cells.variables, *drivers(cells, signature, cells.variables), *["choice"] * by_choice]
+    return [*cells.variables, *drivers(cells, signature, cells.variables), *(["choice"] if by_choice else [])]
 
 
 def check_default_pooling(cells: Pooling, estimate: str) -> None:

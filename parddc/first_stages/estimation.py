@@ -72,6 +72,7 @@ def _checked_law(model: Model, keys: TransitionKeys) -> TransitionKeys:
 
 
 def _checked_moves(data: Data) -> tuple[ObservedMoves, Panel]:
+    """Return the data's moves and panel, or refuse data that show no moves."""
     if data.moves is None or data.panel is None:
         raise InputError(
             "Transitions can only be estimated from a panel, with a column of units and a column of periods. "
@@ -96,6 +97,7 @@ def _overlap(first: FirstStage, second: FirstStage) -> np.ndarray:
 
 
 def _check_one_law_each(numbered: Sequence[tuple[int, FirstStage]]) -> None:
+    """Refuse two of the user's numbered laws that estimate one variable in the same cell."""
     for (i, first), (j, second) in combinations(numbered, 2):
         if _overlap(first, second).any():
             name = next(name for name in first.variables if name in second.variables)

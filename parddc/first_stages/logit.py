@@ -55,7 +55,7 @@ def _next_values(
 
 
 class _FittedLogit:
-    """The logit of the variables of `cells` in those `given`."""
+    """Fits the multinomial logit of the next values of `cells.variables` on the variables `given`."""
 
     def __init__(self, cells: Pooling, moves: ObservedMoves, given: list[str]) -> None:
         self._cells, self._moves, self._given = cells, moves, given
@@ -86,6 +86,8 @@ class _FittedLogit:
         starts = values_of(limits, self._columns).T
         never = starts @ self._shown == 0
         of_dummy = np.array([name in dummies for name, _ in limits], bool)[:, None]
+        # A move that never follows a dummy's value is ruled out at once. One that never follows a value of
+        # the variable itself is ruled out only if the fit sends its chance to zero.
         self._fit(replace(equation, centre=centre, ruled_out=never & of_dummy))
         if self.fit.separated and own:
             expected = starts @ self.equation.probabilities(self._columns)
@@ -102,6 +104,7 @@ class _FittedLogit:
         return name != "choice" and self._values[name].dtype.kind in "biuf"
 
     def _terms_of(self, name: str) -> list[Term]:
+        """Return one slope for a number, or a dummy for each value of anything else."""
         return [[name, None]] if self._is_number(name) else [[name, x] for x in self._values[name].tolist()]
 
     def _check_size(self, regressors: int) -> None:
@@ -223,7 +226,8 @@ def by_logit(
             "The logit of %s predicts some moves perfectly from %s (separation). Those chances are 0 or 1, "
             "robust intervals take them as known, and the data do not say where they change. To avoid that, "
             "name fewer variables in `given`, or merge rare values.",
-            *(listed(cells.variables), listed(given)),
+            listed(cells.variables),
+            listed(given),
         )
     in_force = determined & cells.after[:, None]
     stage = logit.first_stage(in_force, panel)

@@ -19,7 +19,7 @@ _NEGLIGIBLE = 1e-100  # a chance that is dropped, so that products of several la
 
 
 def values_of(terms: Sequence[Term], columns: Columns) -> np.ndarray:
-    """Return the table (cell, term)."""
+    """Return the value of each term in each cell, as (cell, term)."""
     table = np.empty((len(columns["choice"]), len(terms)))
     for column, (name, value) in zip(table.T, terms, strict=True):
         column[:] = columns[name] if value is None else columns[name] == value

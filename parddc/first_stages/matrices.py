@@ -45,6 +45,7 @@ class _NextStates:
         return sparse.csr_array((chances, (source, target)), shape=(model.n_states, model.n_states))
 
     def _label(self, own: np.ndarray, rest: np.ndarray) -> str:
+        """Describe the combination of two codes that is no state, for a message."""
         cells = self._cells
         own_state, rest_state = (cells.own == own).argmax(), (cells.rest == rest).argmax()
         return ", ".join(

@@ -15,7 +15,8 @@ from parddc.data.tables.coding import combine, distinct_values
 from parddc.errors import InputError
 from parddc.model.continuous_states import covariates_of, grids_of, observed_points
 from parddc.model.model import Model
-from parddc.model.possible import real_cells
+from parddc.model.possible import real_by_period, real_cells
+from parddc.model.transition_matrices import indicator_matrix
 from parddc.model.type_labels import same_moves
 from parddc.support.checks import at, check_keys
 
@@ -29,13 +30,24 @@ def covariate_names(model: Model) -> tuple[str, ...]:
 
 
 def sloped_variables(model: Model) -> list[str]:
-    """Return those that may take any number, so that a regression needs a slope on them."""
+    """Return the variables that may take any number, so that a regression needs a slope on them."""
     numbers = [name for name in covariate_names(model) if model.states[name].dtype.kind in "biuf"]
     return [*grids_of(model.states), *numbers]
 
 
 class Pooling:
-    """Pools the cells (period, choice, state) into groups. All periods count as one unless they are given."""
+    """Pools the cells (period, choice, state) into groups that share a law.
+
+    All periods count as one, unless "period" is in `given`.
+
+    Attributes:
+        variables, moving: the variables to estimate, and all that are neither hidden nor covariates.
+        own, rest: each state's code for its values of `variables`, and for those of the others.
+        after, reset: masks of the choices that the keys of these names list.
+        wanted: the mask of the cells that need a law.
+        group, n_groups: each cell's group, and their number.
+        by_covariates: the covariates in `given`, or None.
+    """
 
     def __init__(self, model: Model, keys: TransitionKeys) -> None:
         self.model = model
@@ -52,9 +64,8 @@ class Pooling:
         given = keys.given
         if given is None:
             given = [*seen, "choice"] if keys.estimate == "frequencies" else []
-        check_keys(
-            dict.fromkeys(given), [*model.states, "choice", *["period"] * bool(model.horizon)], "given"
-        )
+        allowed = [*model.states, "choice", "period"] if model.horizon else [*model.states, "choice"]
+        check_keys(dict.fromkeys(given), allowed, "given")
         self.by_covariates = [name for name in covariates if name in given] or None
         n_periods = (model.horizon or 1) if "period" in given else 1
         codes = {name: distinct_values(values)[0] for name, values in model.states.items()}
@@ -81,7 +92,7 @@ class Pooling:
         self._check_types_alike()
 
     def _check_types_alike(self) -> None:
-        """One estimate for all hidden types would erase a difference between them that the model states."""
+        """Refuse one estimate for all hidden types, if the model states different laws for them."""
         model, types = self.model, self.model.types
         if not types or same_moves(model).all():
             return
@@ -96,7 +107,7 @@ class Pooling:
                 )
 
     def of(self, moves: ObservedMoves) -> tuple[np.ndarray, ...]:
-        """The cell that each move starts from."""
+        """Return the index of the cell that each move starts from."""
         return moves.period % len(self.group), moves.choice, moves.source
 
     def laws_in_force(self, estimated: np.ndarray) -> np.ndarray:
@@ -109,14 +120,13 @@ class Pooling:
             return np.isin(np.arange(self.model.n_choices), [self.model.choice_index(c) for c in choices])
 
     def marginal(self, period: int, codes: np.ndarray) -> sparse.csr_array:
-        """The model's own chances of each next value of `codes`, one row a pair of choice and state."""
-        indicator = sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
+        """Return the model's own chances of each next value of `codes`, by row of choice and state."""
         periods = self.model.period_transitions
-        return sparse.vstack(periods[period % len(periods)], format="csr") @ indicator
+        return sparse.vstack(periods[period % len(periods)], format="csr") @ indicator_matrix(codes)
 
     def real_in(self, periods: int) -> np.ndarray:
         """Return the cells (period, choice, state) that can occur. With 1 for `periods`, in any period."""
-        return np.swapaxes(self.real.reshape(periods, -1, *self.model.shape[-2:]).any(axis=1), 1, 2)
+        return np.swapaxes(real_by_period(self.real, periods), 1, 2)
 
     def refuse_unvisited(self, unvisited: np.ndarray, moves: ObservedMoves, keys: TransitionKeys) -> None:
         """Name the cells on whose law the moves are silent, unless the model's own is to be kept there."""
@@ -126,7 +136,7 @@ class Pooling:
         _, first = np.unique(self.group[unvisited], return_index=True)
         named = "; ".join(
             f"{self.model.state_label(state[i])} with choice {self.model.choices[choice[i]]!r}"
-            + f" in period {period[i]}" * (len(unvisited) > 1)
+            + (f" in period {period[i]}" if len(unvisited) > 1 else "")
             for i in np.sort(first)[:_MOST_NAMED]
         )
         if len(first) > _MOST_NAMED:
@@ -136,9 +146,10 @@ class Pooling:
             named += ", and its other moves do not determine the logit there"
         else:
             remedy = 'Pool states with `given`, `reset` or increments, smooth them with estimate = "logit"'
-        raise InputError(
+        message = (
             f"{moves.table} shows no move out of {named}, so the transitions there cannot be estimated. "
             f'{remedy}, use fewer states, or set unvisited = "model" to keep the model\'s own there.'
-            + ' With unvisited = "prior" they are sampled from their prior.'
-            * (keys.sample and keys.support != "observed")
         )
+        if keys.sample and keys.support != "observed":
+            message += ' With unvisited = "prior" they are sampled from their prior.'
+        raise InputError(message)

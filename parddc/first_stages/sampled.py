@@ -9,7 +9,7 @@ from scipy import sparse
 
 from parddc.first_stages.records import CountedLaws
 from parddc.model.model import Model
-from parddc.model.possible import real_cells
+from parddc.model.possible import real_by_period, real_cells
 from parddc.model.transition_matrices import runs
 from parddc.model.transition_prior import KNOWN, Entries, TransitionPrior, stacked
 
@@ -53,7 +53,7 @@ def joint_prior(model: Model) -> TransitionPrior | None:
     if not stages:
         return None
     shape = (len(model.period_transitions), model.n_choices, model.n_states)
-    real = real_cells(model.available, model.possible).reshape(shape[0], -1, *model.shape[-2:]).any(axis=1)
+    real = real_by_period(real_cells(model.available, model.possible), shape[0])
     moves = stacked(model.period_transitions).tocoo()
     entries = Entries(
         moves.row.astype(np.int64), moves.col, moves.data, moves.data, np.empty((moves.nnz, 0), int)

@@ -17,6 +17,7 @@ from parddc.model.nonlinear import Nonlinear
 from parddc.model.possible import (
     check_moves,
     one_choice_elsewhere,
+    real_by_period,
     real_cells,
     with_self_loops,
     with_stand_ins,
@@ -164,9 +165,7 @@ class CellArrays:
                 )
             periods = prior.by_period(periods, prior.mean())
         real = real_cells(self.available, self.possible)
-        needed: Any = real.reshape(-1, self.n_states, self.n_choices)
-        if len(periods) == 1:
-            needed = needed.any(axis=0, keepdims=True)
+        needed = real_by_period(real, len(periods))
 
         def checked(period: int, choice: int, matrix: Any) -> Any:
             place = f"transitions of choice {self.choices[choice]}"

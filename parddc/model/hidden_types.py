@@ -13,6 +13,7 @@ import numpy as np
 from parddc.errors import InputError
 from parddc.model.continuous_states import grids_of, observed_points
 from parddc.model.labels import check_names, combination_codes, describe
+from parddc.model.possible import real_by_period
 from parddc.model.transition_matrices import Matrices
 from parddc.support.arrays import first_true, numbers
 from parddc.support.words import quoted, suggest
@@ -180,7 +181,7 @@ class HiddenTypes:
                 f"hidden: in period {cell[0]} only some types can be in the state that is "
                 f"{describe(states, cell[1])} but for {self.name}. Every type needs the same states."
             )
-        real = real.reshape(len(periods), -1, *real.shape[-2:]).max(axis=1)
+        real = real_by_period(real, len(periods))
         for matrices, rows in zip(periods, real, strict=True):
             for matrix, used in zip(matrices, rows.T, strict=True):
                 # The type is kept if the next one has its first and second moments.

@@ -20,7 +20,7 @@ from parddc.model.covariates import Covariates
 from parddc.model.formulas import EstimatedLaw, Formulas, Points, between_points
 from parddc.model.grid import Grid
 from parddc.model.model import Model, without_points
-from parddc.model.possible import real_cells
+from parddc.model.possible import real_by_period, real_cells
 from parddc.support.words import percent
 
 _ROUNDING = 1e-8  # by which two calls of the user's functions may differ
@@ -61,7 +61,7 @@ def _states_with_formulas(model: Model) -> ContinuousStates:
 def _moves_differ(model: Model, fresh: Model, real: np.ndarray) -> bool:
     """Return whether two models' transitions differ in any `real` cell, by a random projection of rows."""
     periods = max(len(model.given_transitions), len(fresh.given_transitions))
-    real = real.reshape(periods, -1, *model.shape[-2:]).max(axis=1)
+    real = real_by_period(real, periods)
     probes = np.random.default_rng(0).uniform(-1, 1, (model.n_states, 2))
     for period, choice in np.ndindex(periods, model.n_choices):
         old, new = (m.given_transitions[period % len(m.given_transitions)][choice] for m in (model, fresh))

@@ -41,6 +41,14 @@ def real_cells(available: np.ndarray, possible: np.ndarray | None) -> np.ndarray
     return available if possible is None else available & possible[:-1, :, None]
 
 
+def real_by_period(real: np.ndarray, periods: int) -> np.ndarray:
+    """Return the mask of `real` cells as (period, state, choice), for transitions with so many `periods`.
+
+    If they have just one, a cell counts if it is real in any period.
+    """
+    return np.asarray(real.reshape(periods, -1, *real.shape[-2:]).any(axis=1))
+
+
 def with_stand_ins(values: np.ndarray, possible: np.ndarray) -> np.ndarray:
     """Return `values`, with each impossible state's replaced by the first possible state's of its period.
 

@@ -9,11 +9,11 @@ from functools import singledispatch
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import sparse
 
 from parddc.linear.equal_rows import equal_rows
 from parddc.model.cell_arrays import has_products
 from parddc.model.model import Model
+from parddc.model.transition_matrices import indicator_matrix
 
 _MOST_ROUNDS = 50  # of splitting, after which the model is left as it is
 _LEAST_SAVING = 0.1  # the share of the states that merging must remove
@@ -48,8 +48,8 @@ def _merge(model: Model) -> tuple[Model, np.ndarray] | None:
     varies = model.transition_prior is not None or (model.nonlinear and not model.nonlinear.only_discounts)
     if model.horizon or varies or has_products(model) or (classes := _classes(model)) is None:
         return None
-    n, first = model.n_states, np.unique(classes, return_index=True)[1]
-    membership = sparse.csr_array((np.ones(n), (np.arange(n), classes)))
+    first = np.unique(classes, return_index=True)[1]
+    membership = indicator_matrix(classes)
     into_classes = [matrix @ membership for matrix in model.transitions]
     for matrix, available in zip(into_classes, model.available.T, strict=True):
         if abs(matrix - matrix[first[classes]]).sum(axis=1)[available].max(initial=0) > _ROUNDING:

@@ -120,6 +120,14 @@ def runs(starts: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return which, np.arange(len(which)) + (starts - (np.cumsum(sizes) - sizes))[which]
 
 
+def indicator_matrix(codes: np.ndarray) -> sparse.csr_array:
+    """Return the matrix (state, code) with a one at each state's code.
+
+    Transitions times this matrix are the chances of each next code.
+    """
+    return sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
+
+
 def unstacked(rows: Any, choices: int) -> list[Any]:
     """Cut a row for each period, choice and state into one matrix a choice, by period if they vary."""
     size = rows.shape[1]

@@ -14,7 +14,7 @@ from scipy import sparse
 from parddc.errors import InputError
 from parddc.model.labels import combination_codes
 from parddc.model.limits import check_entries
-from parddc.model.transition_matrices import Matrices, runs, unstacked
+from parddc.model.transition_matrices import Matrices, indicator_matrix, runs, unstacked
 from parddc.model.transition_prior import Entries, TransitionPrior, stacked
 
 _ROUNDING = 1e-9  # in the total gap between two rows
@@ -57,7 +57,7 @@ def _only(rows: np.ndarray, matrix: sparse.csr_array) -> sparse.csr_array:
 
 def _marginal(matrix: sparse.csr_array, codes: np.ndarray) -> sparse.csr_array:
     """Return each row's distribution over the next state's code, in place of the next state."""
-    return matrix @ sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
+    return matrix @ indicator_matrix(codes)
 
 
 class _Split:

@@ -18,7 +18,7 @@ from parddc.model.continuous_states import observed_points
 from parddc.model.hidden_types import HiddenTypes
 from parddc.model.measured_labels import MeanMaps, order_by_means
 from parddc.model.model import Model
-from parddc.model.possible import real_cells
+from parddc.model.possible import real_by_period, real_cells
 
 _EXACT = 1e-9  # a relative residual below this is rounding
 _ROUNDING = 1e-12  # between two numbers that the user's functions should have made equal
@@ -43,7 +43,7 @@ def same_moves(model: Model) -> np.ndarray:
     """Return, by (type, type), whether the two move alike after every choice that both can make."""
     if model not in _same_moves:
         states, real = _types(model).states_by_type, real_cells(model.available, model.possible)
-        real = real.reshape(len(model.period_transitions), -1, *model.shape[-2:]).max(axis=1)
+        real = real_by_period(real, len(model.period_transitions))
         same = np.ones((len(states),) * 2, dtype=bool)
         # Two rows are taken as equal if they give the same means to random functions of the observed state.
         probes = np.random.default_rng(0).uniform(-1, 1, (model.n_states, 2))[_types(model).twins[:, 0]]

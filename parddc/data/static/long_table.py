@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from parddc.data.static.keys import StaticKeys
+from parddc.data.tables.coding import first_appearances
 from parddc.data.tables.column import Column
 from parddc.data.tables.formats import Source, open_table
 from parddc.data.tables.panel import unit_codes
@@ -66,20 +67,21 @@ class LongTable:
         self.case = unit_codes([self.column(name) for name in naming], len(self.kept), self.table.notes)
         self.is_open = self._open_rows()
         self._settle_missing(with_choices)
-        # Codes rise in order of first appearance, so each first appears where their running maximum rises.
-        self.first = np.flatnonzero(np.diff(np.maximum.accumulate(self.case), prepend=-1))
+        self.first = first_appearances(self.case)
         self._set_alternatives()
         self.chosen = self._chosen_rows() if with_choices else None
 
     def _check_columns(self, roles: Sequence[str]) -> None:
+        """Refuse a table that lacks a column for one of these roles, or has no rows."""
         table = self.table
         for role in roles:
             for name in self.keys.columns(role):
                 if name not in table.frame:
                     headers = [h if h.isprintable() else quoted(h) for h in table.headers if h.strip()]
+                    hint = _LONG_FORMAT if role == "alternative" else ""
                     raise InputError(
                         f"{table.name} has no column {quoted(name)} for {_ROLES[role]}. Name the right one "
-                        f"under {role}. {suggest(name, headers)}" + _LONG_FORMAT * (role == "alternative")
+                        f"under {role}. {suggest(name, headers)}{hint}"
                     )
         if table.frame.empty:
             raise InputError(f"{table.name} has a header but no rows of data.")
@@ -97,6 +99,7 @@ class LongTable:
         return cells.to_numpy() if is_plain and self.keys.missing_values is None else None
 
     def _missing(self, name: str) -> np.ndarray:
+        """Return which rows of a column have no value."""
         cells = self._cells[name]
         is_numeric = isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "biuf"
         if is_numeric and self.keys.missing_values is None:
@@ -151,6 +154,7 @@ class LongTable:
         return kind.categories if isinstance(kind, pd.CategoricalDtype) else None
 
     def _set_alternatives(self) -> None:
+        """Set `choices` and each row's `alternative`, and refuse one that a case lists twice."""
         column = self.column(self.keys.alternative)
         if self.keys.choices is None:
             self.choices = tuple(names_in_order(column, self._categories(column.name)))
@@ -194,6 +198,7 @@ class LongTable:
         return marked
 
     def _chosen_rows(self) -> np.ndarray:
+        """Return each case's chosen row. There must be exactly one, and it must be available."""
         marked = self._marked_rows()
         times = np.bincount(self.case[marked], minlength=len(self.first))
         if (times != 1).any():
@@ -213,7 +218,7 @@ class LongTable:
         return chosen
 
     def is_by_case(self, values: np.ndarray) -> bool:
-        """Whether the available rows of each case all have the same of these values."""
+        """Return whether these values, one a row, are constant over the available rows of each case."""
         case, values = self.case[self.is_open], values[self.is_open]
         examples = np.empty(len(self.first), values.dtype)
         examples[case] = values

@@ -50,6 +50,7 @@ def _model_of(table: LongTable, recipe: Recipe, **options: Any) -> Model:
 
 
 def _description(table: LongTable, model: Model, counts: np.ndarray, units: str) -> str:
+    """Say what was read from the table, in one sentence."""
     totals = zip(model.choices, counts.sum(axis=0), strict=True)
     each = ", ".join(f"{choice}: {amount(total)}" for choice, total in totals)
     read = f"Read {plural(len(table.kept), 'row')} from {table.table.name}"
@@ -171,7 +172,7 @@ def _keys_like(recipe: Recipe, changes: DataKeys) -> StaticKeys:
 
 
 def has_cases(model: Model, source: Source, keys: DataKeys) -> bool:
-    """Whether to read a table as cases for a static model, and not as a panel of the model's own states.
+    """Return whether a table holds cases for a static model, and not a panel of the model's own states.
 
     A simulated panel is the second: it has a column `state`, and none of alternatives.
     """
@@ -184,6 +185,7 @@ def has_cases(model: Model, source: Source, keys: DataKeys) -> bool:
 
 
 def _like(model: Model, source: Source, keys: DataKeys, with_choices: bool) -> tuple[LongTable, Model]:
+    """Read another table as the one behind a static model was. Return it, and the model of its cases."""
     recipe = recipe_of(model.states)
     assert recipe
     if model.discount or model.horizon or model.hidden or not is_as_made(model):

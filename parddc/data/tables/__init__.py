@@ -1,1 +1,1 @@
-"""Tables of observations as people save them, read into counts and moves."""
+"""Turns the rows of a table into `Data`: the roles of its columns, its layout, its units and its moves."""

@@ -14,7 +14,7 @@ from parddc.errors import InputError
 
 
 def _plain(kind: pa.DataType) -> pa.DataType:
-    """polars keeps text in views, and its categories have unsigned codes. Older pandas takes neither."""
+    """Return a type that older pandas can convert, in place of polars' text views and unsigned codes."""
     if pa.types.is_dictionary(kind):
         return pa.dictionary(pa.int32(), _plain(kind.value_type))
     return pa.large_string() if pa.types.is_string_view(kind) else kind
@@ -46,6 +46,7 @@ def read_file(file: DataFile, kind: str) -> RawTable:
 
 
 def _read_dataset(file: DataFile, whole: dataset.Dataset) -> RawTable:
+    """Read the wanted columns in batches, and stop once they pass the limit on size."""
     headers = whole.schema.names
 
     def load(columns: list[int]) -> pd.DataFrame:

@@ -20,7 +20,7 @@ _CHANCE = 1e-4  # below this, it is no accident that none of a column's rows of 
 
 
 class Closed(NamedTuple):
-    """What a column closes: `alternatives[i]` at the choice numbered `rows[i]`."""
+    """Lists what a column closes: `alternatives[i]` at the choice numbered `rows[i]`."""
 
     column: str
     rows: np.ndarray
@@ -51,11 +51,11 @@ def closed_in_wide(choice: np.ndarray, choices: Sequence[str], others: Others) -
         if (numbers := answers(column)) is None:
             continue
         header = header_key(column.name)
-        rows = np.flatnonzero(numbers[column.codes] == bool(_NEGATIONS.search(header)))
+        means_closed = 1 if _NEGATIONS.search(header) else 0
+        rows = np.flatnonzero(numbers[column.codes] == means_closed)
+        words = f" {header} "
         named = [
-            j
-            for j, name in enumerate(choices)
-            if f" {header_key(name)} " in f" {header} " and not name.isdecimal()
+            j for j, name in enumerate(choices) if f" {header_key(name)} " in words and not name.isdecimal()
         ]
         if len(concerned := named or np.setdiff1d(range(len(choices)), choice[rows]).tolist()):
             commonest = max(concerned, key=np.bincount(choice, minlength=len(choices)).__getitem__)
@@ -69,5 +69,8 @@ def point_out(table: RawTable, column: str, choice: str, place: str) -> None:
         "%s: the column %s seems to say that %s is not available in some rows, as at %s. The model allows it "
         "there, and the estimates will too. Make the column a state variable, and close the choice with the "
         "model's `available`. If the column means something else, drop it to end this message.",
-        *(table.name, quoted(column), quoted(choice), place),
+        table.name,
+        quoted(column),
+        quoted(choice),
+        place,
     )

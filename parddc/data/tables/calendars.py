@@ -1,4 +1,4 @@
-"""Times as numbers or dates, from one column or from a year and its part, and dates counted in a unit."""
+"""Reads times as numbers or dates, from one column or several, and counts dates in a calendar unit."""
 
 import datetime
 import re
@@ -28,7 +28,7 @@ _COLUMN_NAMES = {
 
 
 def _in_year(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The years from 1970, and the days from 1 January."""
+    """Return each date's year, counted from 1970, and its day, counted from 1 January."""
     years = dates.astype("datetime64[Y]")
     return years.astype(np.int64), (dates - years).astype(np.int64)
 
@@ -44,7 +44,11 @@ class Calendar:
         self.long_years = np.unique(years[days == 364])
 
     def usual_unit(self) -> str:
-        """Months if all dates are the same day of theirs, or the last where a month is too short."""
+        """Return the unit that the dates seem to count: "month", "week" or "day".
+
+        It is months if all dates are the same day of their month, or the last day of a month that is too
+        short. It is weeks only for those that restart each year, as Stata's do.
+        """
         months = self.dates.astype("datetime64[M]")
         day = (self.dates - months).astype(int)
         if (((self.dates + 1).astype("datetime64[M]") != months) | (day == day.max())).all():
@@ -52,7 +56,7 @@ class Calendar:
         return "week" if self.weeks_restart else "day"
 
     def ticks(self, dates: np.ndarray, unit: str) -> np.ndarray:
-        """The number of each date's day, week, month, quarter, half or year."""
+        """Return the number of each date's day, week, month, quarter, half or year."""
         if unit in _MONTHS_IN:
             ticks = dates.astype("datetime64[M]").astype(np.int64) // _MONTHS_IN[unit]
         elif unit == "day":
@@ -67,7 +71,7 @@ class Calendar:
 
 
 def _starts(column: Column, years: np.ndarray, parts: np.ndarray, unit: str) -> np.ndarray:
-    """The first day of each level, which is part number `parts`, from 1, of its year."""
+    """Return the first day of each level, which is part number `parts`, from 1, of its year."""
     most = 53 if unit == "week" else 12 // _MONTHS_IN[unit]
     column.refuse(
         ~np.isin(years, np.arange(10_000)), "has no whole year from 0 to 9999", "Correct the value."
@@ -82,13 +86,14 @@ def _starts(column: Column, years: np.ndarray, parts: np.ndarray, unit: str) -> 
 
 
 def _unit_of(column: Column) -> str | None:
+    """Return the calendar unit that a column's name suggests, if any."""
     name = folded(column.name).replace("_", " ")
     starts = {unit: m.start() for unit, pattern in _COLUMN_NAMES.items() if (m := re.search(pattern, name))}
     return min(starts, key=starts.__getitem__, default=None)  # "week of year" is a week
 
 
 def _part_numbers(column: Column) -> np.ndarray:
-    """Each level of a column of years or their parts, which may be spelled as "Jan" or "Q1"."""
+    """Return each level of a column of years or their parts as a number. It may be spelled "Jan" or "Q1"."""
 
     def numbers(column: Column) -> np.ndarray:
         found = column.numbers.copy()
@@ -103,12 +108,13 @@ def _part_numbers(column: Column) -> np.ndarray:
 
 
 def _joined(columns: list[Column]) -> tuple[Column, np.ndarray, str]:
-    """One column of the combinations of a year and its parts, their dates, and the unit that they count."""
+    """Join the columns of a year and its parts. Return one column, its levels' dates, and their unit."""
     first, step = columns[0], columns[0].keys.period_step
     units = [_unit_of(column) for column in columns]
-    usual = (
-        ["year", "month", "day"] if len(columns) == 3 else ["year", step if isinstance(step, str) else None]
-    )
+    # Columns whose names say nothing take the usual units that are left, in order.
+    usual: list[str | None] = ["year", "month", "day"]
+    if len(columns) != 3:
+        usual = ["year", step if isinstance(step, str) else None]
     spare = iter([unit for unit in usual if unit not in units])
     by_unit = {unit or next(spare, None): column for unit, column in zip(units, columns, strict=True)}
     parts = sorted(map(str, by_unit.keys() - {"year"}))
@@ -153,6 +159,7 @@ def _written(column: Column) -> tuple[np.ndarray, str | None]:
 
 
 def _numbers_or_dates(column: Column) -> tuple[np.ndarray, str | None]:
+    """Return a column's levels as numbers or dates, and the unit that the dates count, if known."""
     keys = column.keys
     if column.is_dates:
         return column.levels.astype("datetime64[D]"), column.table.calendars.get(column.name)
@@ -177,7 +184,7 @@ def _numbers_or_dates(column: Column) -> tuple[np.ndarray, str | None]:
 
 
 def _by_labels(column: Column) -> bool:
-    """Whether to read periods by their value labels, as their codes would disorder them or hide a gap."""
+    """Return whether to read periods by their value labels, where codes would disorder them or hide a gap."""
     if column.read_as or not column.labelled.all():
         return column.read_as == "labels"
     try:
@@ -185,12 +192,14 @@ def _by_labels(column: Column) -> bool:
     except InputError:
         return False
     order = np.argsort(column.numbers)
-    a_code = np.diff(times[order]) / np.diff(column.numbers[order])
-    return bool(len(a_code)) and not 0 < a_code.max() < 1.5 * a_code.min()  # months differ a little in length
+    time_per_code = np.diff(times[order]) / np.diff(column.numbers[order])
+    return (
+        bool(len(time_per_code)) and not 0 < time_per_code.max() < 1.5 * time_per_code.min()
+    )  # months differ a little in length
 
 
 def read_times(columns: list[Column]) -> tuple[Column, np.ndarray, str | None]:
-    """The column of periods, its levels as numbers or dates, and the unit that such dates count, if known."""
+    """Return the column of periods, its levels as numbers or dates, and the dates' unit, if known."""
     if len(columns) > 1:
         return _joined(columns)
     column = columns[0].shown if _by_labels(columns[0]) else columns[0]

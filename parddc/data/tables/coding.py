@@ -1,4 +1,4 @@
-"""From a column's labels or codes to positions among a model's choices or a state variable's values.
+"""Decodes a column's labels or codes into positions among a model's choices or a variable's values.
 
 One rule serves every format. A value may be read by its label: the user's `labels`, or else a name of the
 model's. It may also be read by its code, as a number. Words that name every value decide. Otherwise the
@@ -31,7 +31,7 @@ def _as_numbers(values: Sequence[object] | np.ndarray) -> np.ndarray:
 
 
 def _nearest(numbers: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """The position in `known` of each number, or -1."""
+    """Return the position in `known` of each number, allowing for rounding, or -1."""
     order = np.argsort(known)
     ordered = known[order]
     at = np.searchsorted((ordered[1:] + ordered[:-1]) / 2, numbers)
@@ -41,32 +41,38 @@ def _nearest(numbers: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 
 def combine(codes: Sequence[np.ndarray], size: int) -> np.ndarray:
-    """One code, from 0, for each distinct combination of `codes`, in order of first appearance."""
+    """Number the distinct combinations of several arrays of `codes`, in order of first appearance."""
     combined = np.zeros(size, dtype=np.int64)
     for part in codes:
         combined = pd.factorize(combined * (int(part.max(initial=0)) + 1) + part)[0]
     return combined
 
 
+def first_appearances(codes: np.ndarray) -> np.ndarray:
+    """Return the row in which each code first appears, for codes that are numbered in that order."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+
+
 def distinct_values(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A state variable's code in each state, and its values: numbers ascending, text in the model's order."""
+    """Return a variable's code in each state, and its values: numbers ascending, text as first met."""
     codes, distinct = pd.factorize(values, sort=values.dtype.kind in "biuf")
     return codes, np.asarray(distinct)
 
 
 def _likeness(label: str, name: str) -> float:
-    """From 0 to 1; above a half if `label` may well mean `name`."""
+    """Score how well `label` resembles `name`: above a half if it may well mean it, and otherwise 0."""
     label, name = (folded(text).replace("_", " ") for text in (label, name))
     label, name = ({"true": "yes", "false": "no"}.get(text, text) for text in (label, name))
     if bool(_DENIAL.search(label)) != bool(_DENIAL.search(name)):
         return 0.0
     ratio = SequenceMatcher(None, label, name).ratio()
-    within = re.search(rf"\b{re.escape(name)}" + r"\b" * (len(name) < 4), label) or name.startswith(label)
+    word_end = r"\b" if len(name) < 4 else ""  # a short name must be a whole word of the label
+    within = re.search(rf"\b{re.escape(name)}{word_end}", label) or name.startswith(label)
     return (1 + ratio) / 2 if within or ratio >= 0.7 else 0.0
 
 
 def _is_encoded(column: Column) -> bool:
-    """Whether the labels are numerals that Stata's `encode` numbered from 1, in the order of their text."""
+    """Return whether the labels are numerals that Stata's `encode` numbered from 1, in text order."""
     labels = column.table.value_labels[column.name]
     if labels != dict(enumerate(sorted(labels.values()), 1)):
         return False
@@ -77,7 +83,7 @@ def _is_encoded(column: Column) -> bool:
 
 @dataclass(frozen=True)
 class Coding:
-    """The values that a column may hold."""
+    """Decodes a column into positions among the `values` that it may hold. `decode` is the entry point."""
 
     noun: str  # in the plural: "choices"
     values: np.ndarray  # numbers, or labels
@@ -87,7 +93,7 @@ class Coding:
 
     @cached_property
     def numbers(self) -> np.ndarray | None:
-        """The values, if all are numbers."""
+        """The values as numbers, or None unless all are."""
         numbers = self.values.astype(float) if self.values.dtype.kind in "biuf" else _as_numbers(self.values)
         return numbers if np.isfinite(numbers).all() else None
 
@@ -108,17 +114,19 @@ class Coding:
         return self.first is not None and self.values.dtype.kind not in "biuf"
 
     def words(self, column: Column) -> set[str]:
-        """The labels that mean something in `column`, folded."""
+        """Return the labels that mean something in `column`, folded."""
         return {folded(label) for label in (*self.names, *self._translations(column))}
 
     def _position(self, label: str) -> int:
         return self.names.get(label, self.names.get(folded(label), -1))
 
     def _translations(self, column: Column) -> dict[str | float, int]:
-        """The user's `labels` for this column."""
+        """Return the position that the user's `labels` give each word or number of this column."""
         translations: dict[str | float, int] = {}
         for name, table in column.keys.labels.items():
-            for label, value in table.items() if header_key(name) == header_key(column.name) else ():
+            if header_key(name) != header_key(column.name):
+                continue
+            for label, value in table.items():
                 position = self._position(value) if isinstance(value, str) else -1
                 if position < 0:
                     known = np.arange(len(self.values)) if self.numbers is None else self.numbers
@@ -133,7 +141,7 @@ class Coding:
         return translations
 
     def _translated(self, column: Column) -> np.ndarray:
-        """Each level's position by the user's `labels`, or -1."""
+        """Return each level's position by the user's `labels`, or -1."""
         translations = self._translations(column)
         positions = np.full(len(column.levels), -1)
         if not translations:
@@ -153,7 +161,7 @@ class Coding:
         return positions
 
     def _named(self, column: Column) -> np.ndarray:
-        """Each level's position by the user's `labels` or the model's names, or -1."""
+        """Return each level's position by the user's `labels` or the model's names, or -1."""
         positions = np.full(len(column.levels), -1)
         for i, word in column.words.items():
             positions[i] = self._position(word)
@@ -166,7 +174,7 @@ class Coding:
         return np.where(translated >= 0, translated, positions)
 
     def _numbered(self, column: Column, numbers: np.ndarray) -> np.ndarray:
-        """The position for which each level stands as one of `numbers`, or -1."""
+        """Return the position that each level's entry in `numbers` stands for, or -1."""
         if self.counted:
             positions = numbers - (self.first or 0)
             fits = (positions == np.round(positions)) & (positions >= 0) & (positions < len(self.values))
@@ -179,17 +187,17 @@ class Coding:
         return _nearest(numbers, self.numbers)
 
     def _reading(self, column: Column) -> np.ndarray:
-        """Each level's position by name or else by number, or -1. No doubt is raised."""
+        """Return each level's position by name or else by number, or -1, with no check of ambiguity."""
         named = self._named(column)
         return np.where(named >= 0, named, self._numbered(column, column.numbers))
 
     def guess(self, column: Column) -> np.ndarray:
-        """Each row's likeliest position, or -1, to learn what a column is for."""
+        """Return each row's likeliest position, or -1. It serves to learn what a column is for."""
         by_label = self._reading(column.shown)
         return np.append(by_label if (by_label >= 0).all() else self._reading(column), -1)[column.codes]
 
     def _by_number(self, column: Column) -> np.ndarray:
-        """Positions for the levels that are numbers, which must all fit, and -1 for the others."""
+        """Return the positions of the levels that are numbers, which must all fit, and -1 for the others."""
         numbers, n = column.numbers, len(self.values)
         positions, given = self._numbered(column, numbers), ~np.isnan(numbers)
         if not self.counted:
@@ -233,7 +241,7 @@ class Coding:
             column.refuse(differ, cause, remedy)
 
     def _resembled(self, shown: Column) -> np.ndarray:
-        """The position that each label suggests although it is not the model's, or -1."""
+        """Return the position whose name each label resembles more than any other does, or -1."""
         positions = np.full(len(shown.levels), -1)
         if not shown.words or len(shown.words) * len(self.names) > _MOST_COMPARED:
             return positions
@@ -246,12 +254,14 @@ class Coding:
         )
         for i, row in zip(shown.words, likeness, strict=True):
             best = row.argmax()
-            if (row == row[best]).sum() == (likeness[:, best] >= row[best]).sum() == 1 and row[best]:
+            is_labels_best = (row == row[best]).sum() == 1
+            is_names_best = (likeness[:, best] >= row[best]).sum() == 1
+            if row[best] and is_labels_best and is_names_best:
                 positions[i] = best
         return positions
 
     def _plain(self, column: Column) -> np.ndarray:
-        """Each level's position, with no regard to value labels."""
+        """Return each level's position, ignoring value labels. Refuse an unknown or ambiguous level."""
         named, numbers = self._named(column), column.numbers
         every = f"Translate every value of the column under labels.{column.name}."
         if (named >= 0).all():
@@ -286,7 +296,7 @@ class Coding:
         return positions
 
     def _with_value_labels(self, column: Column) -> np.ndarray:
-        """Each level's position, by its value label or by its code."""
+        """Return each level's position, by its value label or by its code. Refuse an ambiguous one."""
         shown, name = column.shown, column.name
         remedy = (
             f'Set read_as.{name} = "labels" for the first or "codes" for the second. Labels that are not '
@@ -316,13 +326,12 @@ class Coding:
             f"{quoted(shown.levels[i].as_py())} as {quoted(self.values[positions[i]])}"
             for i in np.flatnonzero(column.labelled & (by_label < 0))[:7].tolist()
         ]:
-            column.table.notes.append(
-                f"by their codes, took {', '.join(pairs[:6])}{', ...' * (len(pairs) > 6)}"
-            )
+            more = ", ..." if len(pairs) > 6 else ""
+            column.table.notes.append(f"by their codes, took {', '.join(pairs[:6])}{more}")
         return positions
 
     def decode(self, column: Column) -> np.ndarray:
-        """The position of each row's value."""
+        """Return the position of each row's value, or refuse the column with the cause and a remedy."""
         spellings = (column, column.shown)
         if self.numbers is None and (table := self._translations(column)):
             unused = all(self._translated(spelling).max() < 0 for spelling in spellings)

@@ -20,7 +20,7 @@ from parddc.support.words import plural, quoted
 MISSING_VALUES = (".", "NA", "N/A", "#N/A", "<NA>", "NaN", "NaT", "NULL")
 _STATA_MISSING = tuple(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz")
 EXACT = 2**53  # floats hold every whole number below it
-_SAMPLE = 10_000
+_SAMPLED_ROWS = 10_000
 _CONTROL_BYTES = re.compile(rb"[\0-\x08\x0b\x0c\x0e-\x1f]")
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 
@@ -30,7 +30,7 @@ def _matches(text: pa.Array, pattern: str) -> np.ndarray:
 
 
 def _grouped(mark: str) -> str:
-    """A pattern for the whole part of a number with `mark` between its thousands."""
+    """Return a pattern for the whole part of a number with `mark` between its thousands."""
     return rf"^[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+"
 
 
@@ -42,7 +42,7 @@ def _spelled(values: pd.Index) -> list[str]:
 
 
 def _levels(values: pd.Index) -> np.ndarray | pa.Array:
-    """Distinct values as numbers, dates or tidy text."""
+    """Return a column's distinct values as numbers, dates or trimmed and normalised text."""
     if isinstance(values, pd.CategoricalIndex):
         values = pd.Index(values.categories.take(values.codes))
     if values.dtype == object:
@@ -68,8 +68,8 @@ def _levels(values: pd.Index) -> np.ndarray | pa.Array:
 
 
 def _factorize(cells: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """As `pandas.factorize`. Many distinct numerals, as ids are, hash several times faster as integers."""
-    if cells.dtype == TEXT and cells.iloc[:_SAMPLE].nunique() > _SAMPLE / 2:
+    """Do what `pandas.factorize` does. Many distinct numerals, as ids are, hash faster as integers."""
+    if cells.dtype == TEXT and cells.iloc[:_SAMPLED_ROWS].nunique() > _SAMPLED_ROWS / 2:
         text = pa.array(cells.array)
         with suppress(pa.ArrowInvalid):
             whole = text.cast(pa.int64())
@@ -81,7 +81,10 @@ def _factorize(cells: pd.Series) -> tuple[np.ndarray, pd.Index]:
 
 @dataclass(frozen=True)
 class Column:
-    """`levels[codes]` is the column. A code of -1 is a cell that holds nothing."""
+    """Holds one column of a table as its distinct values, the `levels`, and a code for each row.
+
+    `levels[codes]` is the column. A code of -1 is a cell that holds nothing.
+    """
 
     table: RawTable
     name: str
@@ -131,17 +134,27 @@ class Column:
             return {header_key(name): way for name, way in given.items()}.get(header_key(self.name))
         return given
 
+    def with_encoded_numerals(self) -> Self:
+        """Return the value labels in place of the codes if all are numerals, as after Stata's `encode`."""
+        if self.read_as != "codes" and self.labelled.all() and not self.shown.words:
+            return self.shown
+        return self
+
     def take(self, keep: np.ndarray) -> Self:
-        """The rows in `keep`, none of them empty, and only their levels."""
+        """Return the rows in `keep`, of which none may be empty, with only their own levels."""
         codes, used = pd.factorize(self.codes[keep])
         return replace(self, rows=self.rows[keep], codes=codes, levels=self.levels.take(used))
 
     def value(self, row: int) -> str:
-        """The cell at position `row`, for a message."""
+        """Return the cell at position `row`, for a message."""
         if self.codes[row] < 0:
             return "''"
         level = self.levels[self.codes[row]]
-        value = quoted(level.as_py() if self.is_text else str(level) if self.is_dates else level)
+        if self.is_text:
+            level = level.as_py()
+        elif self.is_dates:
+            level = str(level)
+        value = quoted(level)
         return f"{value} (labelled {self.shown.value(row)})" if self.labelled[self.codes[row]] else value
 
     def error_at_rows(self, bad: np.ndarray, cause: str, remedy: str) -> InputError:
@@ -181,7 +194,7 @@ class Column:
         return np.append(missing, True)[self.codes]
 
     def _decimal_mark(self, text: pa.Array) -> str:
-        """The mark that the column's own numbers show to be decimal."""
+        """Return the mark that the column's own numbers show to be decimal. Refuse an ambiguous one."""
         if self.keys.decimal:
             return self.keys.decimal
         numeric = _matches(text, r"^[+-]?[\d.,]*\d[\d.,]*([eE][+-]?\d+)?$")
@@ -216,18 +229,15 @@ class Column:
         return dict(zip(at.tolist(), self.levels.take(at).to_pylist(), strict=True))
 
     def integers(self) -> np.ndarray | None:
-        """The levels to the last digit, if the table holds them as integers."""
+        """Return the levels to the last digit if the table holds them as integers, and otherwise None."""
         with suppress(pa.ArrowInvalid):
             if self.is_text or self.levels.dtype.kind in "iu":
-                return (
-                    (self._numerals_tidied() if self.is_text else pa.array(self.levels))
-                    .cast(pa.int64())
-                    .to_numpy()
-                )
+                levels = self._numerals_tidied() if self.is_text else pa.array(self.levels)
+                return levels.cast(pa.int64()).to_numpy()
         return None
 
     def may_be_rounded(self) -> bool:
-        """Whether the levels are floats too large to hold every whole number."""
+        """Return whether the levels are floats too large to hold every whole number."""
         if self.is_text:
             return bool(pc.any(pc.match_substring(self.levels, "E+1"), min_count=0).as_py())  # as Excel saves
         kind = self.levels.dtype
@@ -235,6 +245,7 @@ class Column:
 
     @cached_property
     def _numerals(self) -> np.ndarray:
+        """Each level as a number, or NaN. Text may have a decimal comma, and marks between thousands."""
         if self.is_dates:
             return np.full(len(self.levels), np.nan)
         if not self.is_text:
@@ -253,16 +264,17 @@ class Column:
         return valid.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
     def _numerals_tidied(self) -> pa.Array:
+        """Return the text with zero decimals dropped from whole numbers, so that "3.0" is "3"."""
         return pc.replace_substring_regex(self.levels, r"^(-?\d+)[.,]0{1,2}$", r"\1")
 
     def identities(self) -> np.ndarray:
-        """A code from 0 for each row, the same wherever the value is: 3.0 is 3, but 03 is not."""
+        """Return a code from 0 for each row, which is equal where the values are: 3.0 is 3, but 03 is not."""
         if not self.is_text:
             return pd.factorize(self.levels)[0][self.codes]
         return self._numerals_tidied().dictionary_encode().indices.to_numpy().astype(np.int64)[self.codes]
 
     def look_alikes(self) -> list[str]:
-        """Two values that differ only in case, spacing, leading zeros or the kind of apostrophe or dash."""
+        """Return two values, if any, that differ only in case, spacing, leading zeros or punctuation."""
         if not self.is_text:
             return []
         exact = pc.unique(self._numerals_tidied())

@@ -76,7 +76,9 @@ def point_out_persistence(
             "%s: %s has a correlation of %.2f with its value a period before, but the model's agents expect "
             "a fresh draw. If they foresee such persistence, make it a Grid or list its values, and estimate "
             "its law.",
-            *(table.name, worst, correlations[worst]),
+            table.name,
+            worst,
+            correlations[worst],
         )
 
 

@@ -20,7 +20,7 @@ _FORMATS = (
 
 
 def _tidy(text: pd.Series) -> pd.Series:
-    """Dates without the time of day, with / between their parts. A quarter becomes its first month."""
+    """Return dates without the time of day, with / between their parts. A quarter becomes its first month."""
     text = text.str.lower().str.replace(r"[t ]\d{1,2}:\d\d.*$", "", regex=True)
     text = text.str.replace(r"^(\d{4})[-/: ]?q([1-4])$", lambda m: f"{m[1]}/{3 * int(m[2]) - 2}", regex=True)
     text = text.str.replace(r"^(\d{4})m(\d\d?)$", r"\1/\2", regex=True)
@@ -29,19 +29,18 @@ def _tidy(text: pd.Series) -> pd.Series:
 
 
 def _parse(text: pd.Series, pattern: str) -> np.ndarray:
+    """Parse text by a `strptime` pattern into days, with NaT where it does not fit."""
     if "%z" in pattern:  # the local date counts, and offsets differ between summer and winter
         text = text.str.replace(r"(Z|[+-]\d\d:?\d\d)$", "", regex=True)
     if re.search("%[VWU]", pattern) and not re.search("%[uwaA]", pattern):  # strptime needs a day of the week
-        text, pattern = (
-            text + " 1",
-            pattern.replace("%Y", "%G") + " %u" if "%V" in pattern else pattern + " %w",
-        )
+        text = text + " 1"
+        pattern = pattern.replace("%Y", "%G") + " %u" if "%V" in pattern else pattern + " %w"
     dates = pd.to_datetime(text, format=pattern.replace("%z", ""), errors="coerce")
     return dates.to_numpy().astype("datetime64[D]")
 
 
 def dates_in_format(column: Column, pattern: str) -> np.ndarray:
-    """Each level of `column` as a date in the user's format."""
+    """Return each level of `column` as a date in the user's format."""
     levels = column.levels.to_pylist() if column.is_text else [f"{n:.15g}" for n in column.numbers]
     try:
         dates = _parse(pd.Series(levels, dtype="string"), pattern)

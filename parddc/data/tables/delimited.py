@@ -40,6 +40,7 @@ class _Header(NamedTuple):
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
+    """Split one line into its cells."""
     line = line.replace("\0", "")
     if delimiter == " ":
         line = line.replace("\t", " ").strip()
@@ -50,7 +51,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _find_header(lines: list[str], wanted: Collection[str]) -> _Header:
-    """The row that holds most of the wanted names.
+    """Return the row, with its delimiter, that holds most of the wanted names.
 
     A title may hold them too, as words, so a row whose width the next one shares comes first.
     """
@@ -69,12 +70,13 @@ def _find_header(lines: list[str], wanted: Collection[str]) -> _Header:
 
 
 def _is_data(line: str) -> bool:
+    """Return whether a line is neither blank nor a comment."""
     # A cell may start with a comment's mark too, as #N/A does.
     return bool(line.strip(DELIMITERS)) and not re.match(r"\s*[#%]+(\s|\D*$)", line)
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The mark that parts the last of these rows evenly. Where another one does, commas are decimal."""
+    """Return the mark that splits the last of these rows most evenly. In a tie, commas may be decimal."""
     rows = [line for line in lines if _is_data(line)][-20:]
 
     def rank(delimiter: str) -> tuple[int, bool]:
@@ -89,7 +91,7 @@ def _delimiter(lines: list[str]) -> str:
 
 
 def _numbered_header(source: str, lines: list[str], header: bool | None) -> _Header:
-    """A header of the columns' numbers, in place of whatever stands above the data."""
+    """Return a header of the columns' numbers, in place of whatever stands above the data."""
     delimiter = _delimiter(lines)
     filled = [row for row, line in enumerate(lines) if _is_data(line)]
     rows = [_cells(lines[row], delimiter) for row in filled]
@@ -103,7 +105,10 @@ def _numbered_header(source: str, lines: list[str], header: bool | None) -> _Hea
 
 
 def _uncommented(header: _Header, lines: list[str]) -> _Header:
-    """A header behind a comment's mark, as numpy.savetxt writes it. Its delimiter may not be the rows'."""
+    """Return the header without a comment's mark before it, which `numpy.savetxt` writes.
+
+    The delimiter of such a header may not be that of the rows.
+    """
     line, rows = lines[header.row].strip(), [line for line in lines[header.row + 1 :] if _is_data(line)]
     if not line.startswith(_COMMENTS) or not rows:
         return header
@@ -115,7 +120,7 @@ def _uncommented(header: _Header, lines: list[str]) -> _Header:
 
 
 def _align(header: _Header, lines: list[str]) -> list[str]:
-    """The header's names, with a blank one for each column that only the rows have."""
+    """Return the header's names, with a blank one for a column that only the rows have."""
     names = header.names
     rows = [_cells(line, header.delimiter) for line in lines if line.strip(DELIMITERS)]
     if not rows:
@@ -132,7 +137,7 @@ def _align(header: _Header, lines: list[str]) -> list[str]:
 
 
 def _single_spaces(body: bytes) -> bytes:
-    """Columns aligned with runs of blanks, as columns parted by one space."""
+    """Turn columns that are aligned with runs of blanks into columns parted by one space."""
     body = body.replace(b"\t", b" ")
     while b"  " in body:
         body = body.replace(b"  ", b" ")

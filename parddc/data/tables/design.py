@@ -11,7 +11,7 @@ from parddc.data.tables.column import Column
 
 
 def are_survey_weights(rows: Mapping[str, np.ndarray], keys: DataKeys) -> bool:
-    """Whether the weights scale their units, where frequency weights would count copies of them.
+    """Return whether the weights scale their units, where frequency weights would count copies.
 
     Unless the user has said which, fractions are taken for survey weights, since copies come whole.
     """
@@ -28,6 +28,14 @@ def unit_numbers(rows: Mapping[str, np.ndarray]) -> np.ndarray:
     """Return each row's unit, counting only the units that have some weight."""
     has_weight = np.bincount(rows["unit"], rows["weight"]) > 0
     return (np.cumsum(has_weight) - 1)[rows["unit"]]
+
+
+def weighted_by_unit(rows: Mapping[str, np.ndarray]) -> slice | np.ndarray:
+    """Return an index of the rows that have some weight, unit by unit. That is the order of a `Panel`."""
+    if rows["weight"].all() and not (np.diff(rows["unit"]) < 0).any():
+        return slice(None)
+    kept = np.flatnonzero(rows["weight"])
+    return kept[np.argsort(rows["unit"][kept], kind="stable")]
 
 
 def _clusters(
@@ -65,10 +73,8 @@ def panel_of(
         moves_on[moving] = rows["weight"][moving + 1] > 0
     unit = unit_numbers(rows) if has_ids else np.cumsum(rows["weight"] > 0) - 1
     rows = {**rows, "unit": unit, "moves_on": moves_on}
-    if not rows["weight"].all() or (np.diff(unit) < 0).any():
-        kept = np.flatnonzero(rows["weight"])
-        kept = kept[np.argsort(unit[kept], kind="stable")]
-        rows = {name: values[kept] for name, values in rows.items()}
+    kept = weighted_by_unit(rows)
+    rows = {name: values[kept] for name, values in rows.items()}
 
     unit, weight = rows["unit"], rows["weight"]
     starts = np.flatnonzero(np.diff(unit, prepend=-1))

@@ -21,8 +21,8 @@ _SINGLE_PRECISION = 1e-7  # by which a stored end of the grid may lie outside it
 
 
 def _numbers(column: Column, grid: Grid) -> np.ndarray:
-    if column.read_as != "codes" and column.labelled.all() and not column.shown.words:
-        column = column.shown  # numerals that were encoded
+    """Return each row's value of a continuous variable. One that rounding put past an end moves onto it."""
+    column = column.with_encoded_numerals()
     column.refuse(~np.isfinite(column.numbers), "is not a finite number", "Correct the value.")
     within = np.clip(column.numbers, grid.low, grid.high)
     rounded = np.abs(within - column.numbers) <= _SINGLE_PRECISION * np.abs(within)
@@ -32,7 +32,7 @@ def _numbers(column: Column, grid: Grid) -> np.ndarray:
 def read_points(
     model: Model, columns: Mapping[str | None, Column], codings: Mapping[str | None, Coding]
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Each row's state, numbered after the grid's, and the values of those states in ascending order.
+    """Return each row's state, numbered after the grid's, and those states' values in ascending order.
 
     A variable that has no coding is a covariate.
     """
@@ -56,13 +56,14 @@ def read_points(
 def with_rows(
     model: Model, points: dict[str, np.ndarray], period: np.ndarray, state: np.ndarray, table: str
 ) -> Model:
-    """The model with the points that `read_points` found, in the periods of the rows that have them."""
+    """Return the model with the points that `read_points` found, each in the periods that show it."""
     seen, size = None, len(next(iter(points.values())))
     states = state[:, None] - model.n_states
     if types := model.types:  # each has every point, and the first type's come first
         count = len(types.values)
         points = {name: np.tile(values, count) for name, values in points.items()}
-        points[types.name], states = np.repeat(types.values, size), states + size * np.arange(count)
+        points[types.name] = np.repeat(types.values, size)
+        states = states + size * np.arange(count)
         size *= count
     with at(table):
         check_points(size)

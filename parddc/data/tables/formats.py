@@ -46,11 +46,13 @@ def _read_frame(frame: pd.DataFrame, wanted: Collection[str]) -> RawTable:
 
 
 def _read_packed(unpack: Callable[[Path], Any], file: DataFile) -> RawTable:
+    """Unpack a file into a temporary one, and read that."""
     with stored(file, unpack(file.path)) as unpacked:
         return _read_file(unpacked)
 
 
 def _read_zip(file: DataFile) -> RawTable:
+    """Read a zip file, which is either a workbook or an archive."""
     with zipfile.ZipFile(file.path) as archive:
         sizes = {part.filename: part.file_size for part in archive.infolist() if not part.is_dir()}
         if {"[Content_Types].xml", "mimetype"} & sizes.keys():  # which mark an office document
@@ -99,6 +101,7 @@ def _refuse_sheet(file: DataFile, kind: str) -> None:
 
 
 def _read_file(file: DataFile) -> RawTable:
+    """Read a file with the first reader whose pattern its first bytes match."""
     start = first_bytes(file.path, file.name)
     check_bytes(file.name, file.path.stat().st_size)
     if re.match(_NOT_READ, start):

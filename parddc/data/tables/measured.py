@@ -9,6 +9,7 @@ from parddc.data.measured import Measured
 from parddc.data.panel import Panel
 from parddc.data.rows import NewRowKeys
 from parddc.data.tables.column import Column
+from parddc.data.tables.design import weighted_by_unit
 from parddc.data.tables.table import RawTable
 from parddc.errors import InputError
 from parddc.model.measurements import MeasurementArrays
@@ -72,8 +73,7 @@ def measured_of(
     if not columns:
         return None
     assert panel
-    kept = np.flatnonzero(rows["weight"])
-    numbers = rows["number"][kept[np.argsort(rows["unit"][kept], kind="stable")]]
+    numbers = rows["number"][weighted_by_unit(rows)]
     values = [
         _values(model, measurement, column, numbers, panel.choice)
         for measurement, column in zip(model.measurements, columns, strict=True)

@@ -12,9 +12,9 @@ from parddc.data.tables.table import pick
 from parddc.support.words import quoted
 
 _REMEDY = "Keep only the columns that the model needs, or sum the rows into counts by state and choice."
-_DATA = {"csv", "tsv", "dta", "parquet", "feather", "xlsx", "xls", "sav", "sas7bdat", "rds", "rdata"}
+_DATA_ENDINGS = {"csv", "tsv", "dta", "parquet", "feather", "xlsx", "xls", "sav", "sas7bdat", "rds", "rdata"}
 _NOTES = ("readme", "licen", "codebook")
-_BLOCK = 2**22
+_BLOCK_BYTES = 2**22
 
 
 class DataFile(NamedTuple):
@@ -38,7 +38,7 @@ def stored(file: DataFile, stream: Any) -> Iterator[DataFile]:
         path = Path(folder, "data")
         remedy = "Pack it again or, if the disk is full, set TMPDIR to a roomier folder."
         with files.reading(file.name, "a packed file", remedy), path.open("wb") as copy:
-            while copy.write(stream.read(_BLOCK)):
+            while copy.write(stream.read(_BLOCK_BYTES)):
                 check_bytes(f"{file.name}, unpacked so far,", copy.tell())
         yield file._replace(path=path)
 
@@ -47,13 +47,17 @@ def pick_member(archive: DataFile, members: list[str]) -> tuple[str, DataFile]:
     """Return which of an archive's files holds the data, and what is wanted of that file."""
     names = {member: PurePosixPath(member.lower()).name for member in members}
     endings = {member: name.split(".")[1:] for member, name in names.items()}
-    scores = {
-        member: 0 if name.startswith(_NOTES) else 3 if _DATA.intersection(endings[member]) else 2
-        for member, name in names.items()
-        if not name.startswith(".")
-    }
+    scores = {}
+    for member, name in names.items():
+        if name.startswith(_NOTES):
+            scores[member] = 0
+        elif not name.startswith("."):
+            scores[member] = 3 if _DATA_ENDINGS.intersection(endings[member]) else 2
     # Text may be data or notes. So it never wins by its ending, but it puts another file's claim in doubt.
-    if sum(bool(scores[m] and {*_DATA, "txt", "dat"}.intersection(endings[m][-1:])) for m in scores) > 1:
+    if (
+        sum(bool(scores[m] and {*_DATA_ENDINGS, "txt", "dat"}.intersection(endings[m][-1:])) for m in scores)
+        > 1
+    ):
         scores = {member: min(score, 2) for member, score in scores.items()}
     # With one file of data, `sheet` may be meant for the workbook that it is.
     sheet = archive.keys.sheet

@@ -1,8 +1,12 @@
-"""From the rows of a panel or a table of counts to counts and moves. Every step works on whole arrays."""
+"""Reads a panel or a table of counts into `Data`. Every step works on whole arrays.
+
+`read_panel` finds the columns' roles, decodes one row for each choice, follows the units through time, adds
+any states that the rows bring to the model, checks the rows against the model, and counts them.
+"""
 
 from dataclasses import dataclass, fields, replace
 from functools import singledispatch
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +16,7 @@ from parddc.data.keys import DataKeys
 from parddc.data.moves import ObservedMoves
 from parddc.data.observed import Data, amount, describe_choices
 from parddc.data.tables.availability import Closed, closed_in_long, closed_in_wide, point_out
-from parddc.data.tables.coding import Coding, combine
+from parddc.data.tables.coding import Coding, combine, first_appearances
 from parddc.data.tables.column import Column
 from parddc.data.tables.covariates import point_out_persistence, states_of_points, with_covariates
 from parddc.data.tables.design import panel_of, unit_numbers
@@ -36,6 +40,8 @@ from parddc.support.words import listing, plural, quoted
 
 @dataclass(frozen=True)
 class _Rows:
+    """Holds one entry for each choice. Other modules take its `vars` as their argument `rows`."""
+
     position: np.ndarray  # in the columns
     unit: np.ndarray
     period: np.ndarray  # the model's; 0 with an infinite horizon
@@ -49,8 +55,19 @@ class _Rows:
         return type(self)(*(getattr(self, field.name)[index] for field in fields(self)))
 
 
+class _Decoded(NamedTuple):
+    """A table's choices, before their periods are known."""
+
+    rows: _Rows
+    choice: Column  # the column that messages about a choice point to
+    columns: dict[str, Column]  # all that are read, by name
+    points: dict[str, np.ndarray]  # the distinct states, if there are grids or covariates
+    closed: list[Closed]  # what other columns say is not available
+    is_long: bool  # whether the table has a row for each alternative
+
+
 def _complete(columns: dict[str, Column], codings: dict[str, Coding], notes: list[str]) -> np.ndarray:
-    """Which rows have all their values. The user must allow for others."""
+    """Return which rows have all their values. Refuse the others, unless the user drops them."""
     words = {name: coding.words(columns[name]) for name, coding in codings.items()}
     missing = {name: column.missing_rows(words.get(name)) for name, column in columns.items()}
     lacking = np.logical_or.reduce(list(missing.values()))
@@ -71,6 +88,7 @@ def _taken(columns: dict[str, Column], keep: np.ndarray) -> dict[str, Column]:
 
 
 def _choice_coding(model: Model, table: RawTable, keys: DataKeys) -> Coding:
+    """Return the coding of the column of choices."""
     coding = Coding(
         "choices", np.array(model.options or model.choices), keys.first_choice, "first_choice = {}", True
     )
@@ -106,8 +124,7 @@ def row_weights(
     weights = counts = np.ones(n)
     for column in columns:
         counts = weights
-        if column.read_as != "codes" and column.labelled.all() and not column.shown.words:
-            column = column.shown  # numerals that were encoded
+        column = column.with_encoded_numerals()
         column.refuse(~np.isfinite(column.numbers), "is not a finite number", "Correct the value.")
         column.refuse(column.numbers < 0, "is negative", "Counts and weights are zero or more.")
         weights = weights * column.numbers[column.codes]
@@ -127,7 +144,11 @@ def row_weights(
 
 
 def _stable_order(key: np.ndarray) -> np.ndarray:
-    """NumPy sorts values in vector registers, far faster than it finds their order."""
+    """Return the stable `argsort` of keys that are not negative.
+
+    NumPy sorts values far faster than it finds their order, so each row's number is packed into the low bits
+    of its key where there is room.
+    """
     bits = len(key).bit_length()
     if int(key.max()).bit_length() + bits > 63:
         return np.argsort(key, kind="stable")
@@ -135,7 +156,7 @@ def _stable_order(key: np.ndarray) -> np.ndarray:
 
 
 def _in_order(rows: _Rows, periods: Periods) -> tuple[_Rows, np.ndarray]:
-    """The rows by unit and time, and their times."""
+    """Return the rows sorted by unit and time, and their times."""
     times, rank = np.unique(periods.ticks, return_inverse=True)
     rank = rank[periods.column.codes]
     key = rows.unit * len(times) + rank
@@ -148,7 +169,10 @@ def _in_order(rows: _Rows, periods: Periods) -> tuple[_Rows, np.ndarray]:
 def _settle_repeats(
     rows: _Rows, times: np.ndarray, column: Column, values: list[Column], notes: list[str]
 ) -> tuple[_Rows, np.ndarray, np.ndarray]:
-    """The rows that stay, their times, and which of them are alone in their unit and period."""
+    """Refuse, drop or keep the rows that repeat a unit and period, as the key `repeated` says.
+
+    Returns the rows that stay, their times, and which of them are alone in their unit and period.
+    """
     again = np.r_[False, (rows.unit[1:] == rows.unit[:-1]) & (times[1:] == times[:-1])]
     if not again.any():
         return rows, times, ~again
@@ -175,7 +199,7 @@ def _settle_repeats(
 def _follow_units(
     rows: _Rows, periods: Periods, values: list[Column], notes: list[str]
 ) -> tuple[_Rows, np.ndarray]:
-    """The rows by unit and time, and those whose unit is seen again one period later."""
+    """Return the rows by unit and time, and the indices of those whose unit is seen a period later."""
     rows, times, alone = _settle_repeats(*_in_order(rows, periods), periods.column, values, notes)
     gaps = np.diff(times)
     earlier = np.flatnonzero((rows.unit[1:] == rows.unit[:-1]) & (gaps > 0))
@@ -190,26 +214,27 @@ def _follow_units(
 
 
 def _moves(model: Model, rows: _Rows, start: np.ndarray, periods: Periods) -> ObservedMoves:
+    """Return the distinct moves from the rows `start` to the rows that follow them."""
     cell = (rows.period[start] * model.n_states + rows.state[start]) * model.n_choices + rows.choice[start]
     kind, kinds = pd.factorize(cell * model.n_states + rows.state[start + 1])
-    # Codes rise in order of first appearance, so each first appears where their running maximum rises.
-    first = start[np.flatnonzero(np.diff(np.maximum.accumulate(kind), prepend=-1))]
+    first = start[first_appearances(kind)]
     column, units = periods.column, unit_numbers(vars(rows))
     return ObservedMoves(
-        rows.period[first],
-        rows.state[first],
-        rows.choice[first],
-        rows.state[first + 1],
-        np.bincount(kind, rows.weight[start], len(kinds)),
-        sparse.coo_array((rows.weight[start], (units[start], kind)), shape=(units.max() + 1, len(kinds))),
-        np.column_stack([column.rows[rows.position[first + later]].to_numpy() for later in (0, 1)]),
-        column.table.name,
-        column.keys.impossible_moves == "keep",
-        periods.doubt,
+        period=rows.period[first],
+        source=rows.state[first],
+        choice=rows.choice[first],
+        target=rows.state[first + 1],
+        weight=np.bincount(kind, rows.weight[start], len(kinds)),
+        by_unit=sparse.coo_array((rows.weight[start], (units[start], kind)), (units.max() + 1, len(kinds))),
+        rows=np.column_stack([column.rows[rows.position[first + later]].to_numpy() for later in (0, 1)]),
+        table=column.table.name,
+        keep_impossible=column.keys.impossible_moves == "keep",
+        doubt=periods.doubt,
     )
 
 
 def _check_possible(model: Model, rows: _Rows, column: Column) -> None:
+    """Refuse a row whose state is impossible in its period."""
     if model.possible is None:
         return
     wrong = np.flatnonzero(~model.possible[rows.period, rows.state] & (rows.weight > 0))
@@ -246,10 +271,20 @@ def _check_available(
             )
 
 
-def _read_rows(
-    model: Model, source: Source, table: RawTable, roles: Roles, keys: DataKeys
-) -> tuple[_Rows, Column, dict[str, Column], dict[str, np.ndarray], list[Closed], bool]:
-    """Return a row a choice, their column, all columns, any points, what is closed, and if it was long."""
+def _row_states(
+    model: Model, columns: dict[str | None, Column], codings: dict[str | None, Coding], n: int
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return the state of each of `n` rows and, with grids or covariates, the points that those number."""
+    if grids_of(model.states) or covariates_of(model.states):
+        return read_points(model, columns, codings)
+    if columns:
+        return read_states(model, columns, codings), {}
+    only_state = model.types.twins[0, 0] if model.types else 0  # the model's one variable is hidden
+    return np.full(n, only_state, np.int64), {}
+
+
+def _read_rows(model: Model, source: Source, table: RawTable, roles: Roles, keys: DataKeys) -> _Decoded:
+    """Decode the table into one row for each choice, whether it is in the wide or the long format."""
     follows, notes = bool(roles.ids and roles.periods), table.notes
     choices = _choice_coding(model, table, keys)
     covariates = covariates_of(model.states)
@@ -270,26 +305,18 @@ def _read_rows(
 
     unit = unit_codes([columns[name] for name in roles.ids], n, notes)
     state_columns = {variable: columns[name] for variable, name in roles.states.items()}
-    if grids_of(model.states) or covariates:
-        state, points = read_points(model, state_columns, codings)
-    else:
-        state, points = np.zeros(n, np.int64), {}  # for a model whose only variable is hidden
-        if state_columns:
-            state = read_states(model, state_columns, codings)
-        elif model.types:
-            state += model.types.twins[0, 0]
-    times = [time[complete] for time in times] + [
-        columns[name].codes for name in roles.periods if name in columns
-    ]
-    cases, others = (
-        [unit, *times, state],
-        Others(source, table, keys, [*roles.names, *roles.measurements], complete),
-    )
+    state, points = _row_states(model, state_columns, codings, n)
+    times = [time[complete] for time in times]
+    times += [columns[name].codes for name in roles.periods if name in columns]
+
+    cases = [unit, *times, state]
+    others = Others(source, table, keys, [*roles.names, *roles.measurements], complete)
     choice, amounts = columns[roles.choice], [columns[name] for name in roles.amounts]
     alternative = next((columns[name] for name in roles.alternative), None)
     if roles.parts:
         parts = [choices.decode(columns[name]) for name in roles.parts]
-        decoded, closed, long = np.ravel_multi_index(parts, [len(model.options)] * len(parts)), [], None
+        decoded = np.ravel_multi_index(parts, [len(model.options)] * len(parts))
+        closed, long = [], None
     elif long := long_format(cases, choice, alternative, amounts, choices, others):
         always = np.zeros(1, int)  # until the covariates have values, nothing is known to be available
         if model.n_states:
@@ -309,7 +336,7 @@ def _read_rows(
     weight, count = row_weights([columns[name] for name in roles.amounts], n, keys, notes)
     number = np.flatnonzero(complete)[long.chosen if long else slice(None)]
     rows = _Rows(np.arange(n), unit, np.zeros(n, dtype=np.int64), state, decoded, weight, count, number)
-    return rows, choice, columns, points, closed, bool(long)
+    return _Decoded(rows, choice, columns, points, closed, bool(long))
 
 
 @singledispatch
@@ -324,6 +351,8 @@ def read_panel(model: Model, source: Source, keys: DataKeys) -> Data:
         check_units(model, roles, keys.weight, table.name)
     index, values = table.frame.index, measurement_columns(model, table, keys)
     rows, choice, columns, points, closed, is_long = _read_rows(model, source, table, roles, keys)
+
+    # Follow the units through time.
     follows, notes, moves = bool(roles.ids and roles.periods), table.notes, None
     if follows or model.horizon:
         periods = Periods([columns[name] for name in roles.periods], model.horizon)
@@ -331,6 +360,8 @@ def read_panel(model: Model, source: Source, keys: DataKeys) -> Data:
             rows, start = _follow_units(rows, periods, values, notes)
         if model.horizon:
             rows.period[:] = periods.within(model.horizon)[rows.position]
+
+    # Give the model the states that the rows bring.
     if covariates_of(model.states):
         point = rows.state - model.n_states
         variables = {str(variable): columns[name] for variable, name in roles.states.items()}
@@ -342,6 +373,8 @@ def read_panel(model: Model, source: Source, keys: DataKeys) -> Data:
             rows.state[:] = states_of_points(model, points, point, choice, rows.position)
     if grids_of(model.states):
         model = with_rows(model, points, rows.period, rows.state, table.name)
+
+    # Check the rows against that model, and count them.
     if model.horizon:
         _check_possible(model, rows, periods.column)
     if follows:
@@ -354,6 +387,8 @@ def read_panel(model: Model, source: Source, keys: DataKeys) -> Data:
         raise InputError(
             f"{table.name}: the counts or weights sum to {counts.sum():g}, so there is nothing to fit."
         )
+
+    # Keep what pooled counts lose: units, clusters, measurements and histories.
     unit_counts, units = None, "no column of units"
     if roles.ids:
         n_units = int(rows.unit.max()) + 1

@@ -16,7 +16,10 @@ _FRACTION_TOLERANCE = 0.03  # of a step, for months written as 2020.083
 
 
 def _spelled_dates(numbers: np.ndarray, gaps: np.ndarray) -> str:
-    """The setting for numbers that may spell dates, and so leap where a year or a month ends."""
+    """Return the setting to suggest for numbers that may spell dates, such as 202012, or else "".
+
+    The sign of those is a jump where a year or a month ends: from 202012 to 202101 is a gap of 89.
+    """
     last, lowest = numbers % 100, numbers.min()
     if lowest > 10**7 and last.min() >= 1 and last.max() <= 31 and (gaps >= 64).any():
         months = numbers // 100 % 100
@@ -48,7 +51,11 @@ def _in_authors_zone(column: Column, horizon: int | None) -> Column:
 
 
 class Periods:
-    """`ticks[column.codes]` is each row's time in `unit`s; `step` is one period, or None while unknown."""
+    """Places a table's rows in time, and finds the length of one period.
+
+    `ticks[column.codes]` is each row's time, counted in `unit` for dates. `step` is one period in ticks, or
+    None while that is unknown.
+    """
 
     def __init__(self, columns: list[Column], horizon: int | None) -> None:
         columns = [_in_authors_zone(c, horizon) if c.name in c.table.zoneless else c for c in columns]
@@ -81,7 +88,7 @@ class Periods:
         return InputError(f"{self.column.table.name}: column {self.column.name!r} {cause}.")
 
     def _infer_step(self, gaps: np.ndarray) -> tuple[float | None, str]:
-        """The step, or None and the setting that would give it."""
+        """Return the step that these gaps show, or None if they do not, and the setting to suggest."""
         if self.unit:
             least = gaps.min()
             usual = least in _USUAL_STEPS[self.unit] and np.bincount(gaps.astype(int)).argmax() == least
@@ -114,12 +121,13 @@ class Periods:
         return 0.0 if self.whole else _FRACTION_TOLERANCE * step
 
     def adjacent(self, gaps: np.ndarray) -> np.ndarray:
-        """Which `gaps` are one period."""
+        """Return which `gaps` are one period long."""
         if self.step is None:
             return np.zeros(len(gaps), dtype=bool)
         return np.abs(gaps - self.step) <= self._slack(self.step)
 
     def _origin(self) -> float:
+        """Return the tick of the model's period 0, from the key `first_period`."""
         first = self.column.keys.first_period
         if first is None:
             if self.unit is None and self.ticks.min() + self.offset <= 0:
@@ -135,18 +143,15 @@ class Periods:
         if self.yearly and isinstance(first, float) and first in range(1, 10_000):
             first = datetime.date(int(first), 1, 1)
         if isinstance(first, datetime.date) != bool(self.unit):
-            kind = (
-                "dates, so first_period must be a date"
-                if self.unit
-                else "numbers, so first_period must be one"
-            )
-            raise self._error(f"holds {kind}, written without quotes")
+            if self.unit:
+                raise self._error("holds dates, so first_period must be a date, written without quotes")
+            raise self._error("holds numbers, so first_period must be one, written without quotes")
         if isinstance(first, datetime.date):
             return self.calendar.ticks(np.array([first], dtype="datetime64[D]"), str(self.unit))[0]
         return first - self.offset
 
     def within(self, horizon: int) -> np.ndarray:
-        """Each row's period of a finite-horizon model, from 0."""
+        """Return each row's period of a finite-horizon model, from 0."""
         if self.doubt:
             raise InputError(self.doubt)
         if self.step is None and self.unit:

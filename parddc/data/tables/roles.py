@@ -1,7 +1,7 @@
-"""Which column holds what, and the state that the state columns spell."""
+"""Finds which column of a table holds what, and reads each row's state from its state columns."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
@@ -24,7 +24,7 @@ _ANY = '"..."'
 
 @dataclass(frozen=True)
 class Roles:
-    """Names of columns that the table has."""
+    """Names the table's columns in each role."""
 
     ids: list[str]
     periods: list[str]  # such as the year and the month
@@ -51,6 +51,7 @@ class Roles:
 
 
 def _require(table: RawTable, name: str, holds: str, setting: str) -> str:
+    """Return the name of a column that `holds` something, or refuse the table and suggest a `setting`."""
     if name not in table.frame:
         if table.headers and all(map(is_numeral, table.headers)):
             raise InputError(
@@ -65,11 +66,20 @@ def _require(table: RawTable, name: str, holds: str, setting: str) -> str:
     return name
 
 
+def _why_unnumbered(model: Model) -> str:
+    """Return what keeps a table from giving the model's states by number, or "" if nothing does."""
+    if model.hidden:
+        return "hidden types"
+    if grids_of(model.states):
+        return "continuous states"
+    return "covariates" if covariates_of(model.states) else ""
+
+
 def _state_columns(model: Model, table: RawTable, keys: DataKeys) -> dict[str | None, str]:
+    """Return the column of each observed state variable or, under None, one column of state numbers."""
     renamed = keys.state if isinstance(keys.state, dict) else {}
     seen = [name for name in model.states if name != model.hidden]
-    unnumbered = "hidden types" if model.hidden else "continuous states" * bool(grids_of(model.states))
-    unnumbered = unnumbered or "covariates" * bool(covariates_of(model.states))
+    unnumbered = _why_unnumbered(model)
     if model.hidden in renamed:
         raise InputError(f"state: {model.hidden} is hidden, so no column holds it. Leave it out.")
     if unnumbered and seen and isinstance(keys.state, str):
@@ -112,6 +122,22 @@ def _chooser_columns(model: Model, keys: DataKeys) -> dict[str, str]:
     return {name: renamed.get(name, name) for name in model.choosers}
 
 
+def _check_roles(table: RawTable, roles: Roles, keys: DataKeys) -> None:
+    """Refuse a column in two roles that exclude each other, and `labels` or `read_as` for an unread one."""
+    # A state variable may well be the period too, as age is, or part of the id.
+    exclusive = (roles.choice, *roles.parts, *roles.alternative, *roles.amounts)
+    folded_names = [folded(name) for name in roles.names]
+    for name in roles.names:
+        if name in exclusive and folded_names.count(folded(name)) > 1:
+            raise InputError(f"{table.name}: the column {quoted(name)} is named for two things.")
+    coded = [*roles.states.values(), roles.choice, *roles.parts, *roles.alternative]
+    coded += [header for header in table.headers if header_key(header) in NAMES_OF_ALTERNATIVES]
+    for key, columns in (("labels", coded), ("read_as", coded + roles.periods + roles.amounts)):
+        if isinstance(tables := getattr(keys, key), dict):
+            known = dict.fromkeys(map(header_key, columns))
+            check_keys(dict.fromkeys(map(header_key, tables)), known, f"{key} (one entry a column)")
+
+
 def find_roles(model: Model, source: Source, keys: DataKeys) -> tuple[RawTable, Roles]:
     """Open `source` and settle which of its columns are read."""
     for key in ("state", "first_state"):
@@ -127,10 +153,14 @@ def find_roles(model: Model, source: Source, keys: DataKeys) -> tuple[RawTable, 
     parts = _chooser_columns(model, keys)
     choice = next(iter(parts.values()), cast(str, keys.choice))
     taken = [*states, choice, *parts.values(), *(name for names in named.values() for name in names)]
-    taken += (values := tuple(each.name for each in model.measurements))
+    measurements = tuple(each.name for each in model.measurements)
+    taken += measurements
+    # A role that the user left open goes to a column of its own name, if there is one.
     usual = [role for role, value in given.items() if value is None and role not in map(folded, taken)]
     usual = [role for role in usual if role != "alternative"]  # the table's shape tells
-    extra = ["chosen", *[CHOICE_NAMES] * has_numerals(model.choices)] if keys.choice == "choice" else []
+    extra = []
+    if keys.choice == "choice":
+        extra = ["chosen", CHOICE_NAMES] if has_numerals(model.choices) else ["chosen"]
     table = open_table(source, list(dict.fromkeys(taken + usual + clusters + extra)), keys)
 
     state_columns = _state_columns(model, table, keys)
@@ -161,33 +191,23 @@ def find_roles(model: Model, source: Source, keys: DataKeys) -> tuple[RawTable, 
             "or weight = false to end this message.",
             table.name,
         )
-    amounts = named["count"] + named["weight"]
-    own = list(parts.values())
     roles = Roles(
-        named["id"], named["period"], state_columns, choice, named["alternative"], amounts, clusters, own
+        ids=named["id"],
+        periods=named["period"],
+        states=state_columns,
+        choice=choice,
+        alternative=named["alternative"],
+        amounts=named["count"] + named["weight"],
+        clusters=clusters,
+        parts=list(parts.values()),
+        measurements=measurements,
     )
-    roles = replace(roles, measurements=values)
-    folded_names = [folded(name) for name in roles.names]
-    for name in roles.names:
-        # A state variable may well be the period too, as age is, or part of the id.
-        if folded_names.count(folded(name)) > 1 and name in (
-            choice,
-            *roles.parts,
-            *roles.alternative,
-            *amounts,
-        ):
-            raise InputError(f"{table.name}: the column {quoted(name)} is named for two things.")
-    coded = [*state_columns.values(), choice, *roles.parts, *roles.alternative]
-    coded += [header for header in table.headers if header_key(header) in NAMES_OF_ALTERNATIVES]
-    for key, columns in (("labels", coded), ("read_as", coded + roles.periods + amounts)):
-        if isinstance(tables := getattr(keys, key), dict):
-            known = dict.fromkeys(map(header_key, columns))
-            check_keys(dict.fromkeys(map(header_key, tables)), known, f"{key} (one entry a column)")
+    _check_roles(table, roles, keys)
     return table, roles
 
 
 def state_coding(model: Model, variable: str | None, keys: DataKeys) -> Coding:
-    """The values that a state variable's column, or the column of state indices, may hold."""
+    """Return the coding of a state variable's column or, for None, of the column of state numbers."""
     first = keys.first_state
     if variable is None or variable == "state":
         only = next(iter(model.states.values()))
@@ -203,6 +223,7 @@ def state_coding(model: Model, variable: str | None, keys: DataKeys) -> Coding:
 
 
 def _state_indices(model: Model, column: Column, coding: Coding) -> np.ndarray:
+    """Decode a column of state numbers. Refuse one that could as well hold the only variable's values."""
     (name, values), *others = model.states.items()
     values_differ = not others and values.dtype.kind != "U" and (values != np.arange(model.n_states)).any()
     if values_differ and coding.first is None:
@@ -218,7 +239,7 @@ def _state_indices(model: Model, column: Column, coding: Coding) -> np.ndarray:
 def read_states(
     model: Model, columns: dict[str | None, Column], codings: dict[str | None, Coding]
 ) -> np.ndarray:
-    """Each row's state, which is the first type's if that is hidden."""
+    """Return each row's state. With hidden types it is the first type's."""
     if None in columns:
         return _state_indices(model, columns[None], codings[None])
     first = next(iter(columns.values()))

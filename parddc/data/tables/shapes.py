@@ -1,4 +1,4 @@
-"""Tables whose rows are not one choice each: the long format, and counts under a name of their own.
+"""Recognises tables whose rows are not one choice each: the long format, and counts under another name.
 
 A case is a unit in a period and a state, as far as the table tells these. Without ids or periods one case
 holds several choices.
@@ -34,15 +34,21 @@ _COUNTS = (*_FREQUENCIES, "n", "counts", "nobs", "n obs")
 _MAYBE_COUNTS = re.compile(
     r"\b(n|size|len|0|freq\w*|fweight|fw|wt|counts?|cnt|tally|total|n?obs\w*|cases|num|number)\b"
 )
-_SAMPLED_UNITS, _SAMPLED_ROWS = 1000, 100_000
-_ENOUGH_CASES = 20
+# A table's layout is judged from its first units, and from about so many of their rows at most.
+_SAMPLED_UNITS = 1000
+_SAMPLED_ROWS = 100_000
+_ENOUGH_CASES = 20  # for the pattern of the rows alone to count as evidence of the long format
 _ENOUGH_NAMED_CASES = 4  # where the columns' names point to the long format too
-_MOST_GROUPED_ROWS, _MOST_GROUPED_COLUMNS = 10**6, 12  # past these, only a suspect table is read twice
+# Past these sizes, only a suspect table is read again in search of the columns that it was grouped by.
+_MOST_GROUPED_ROWS = 10**6
+_MOST_GROUPED_COLUMNS = 12
+_NO_ACCIDENT = 1e-4  # a smaller chance that single choices never repeat in a group is evidence by itself
+_SUSPICIOUS = 0.05  # and this one is, beside a column whose name suggests counts
 
 
 @dataclass(frozen=True)
 class Others:
-    """The columns that have no role. Most tables give no reason to load them."""
+    """Loads, on demand, the columns that have no role. Most tables give no reason to load them."""
 
     source: Source
     table: RawTable
@@ -52,6 +58,7 @@ class Others:
 
     @cached_property
     def names(self) -> list[str]:
+        """The headers that have no role, and that are neither blank nor repeated."""
         used = locate(self.table.name, self.table.headers, self.used).values()
         times = Counter(map(header_key, self.table.headers))
         numbered = all(header.isdecimal() for header in self.table.headers)
@@ -86,6 +93,7 @@ class Others:
 
 
 def _numbers(column: Column) -> np.ndarray:
+    """Return a column's levels as numbers, only to judge what the column is for."""
     try:
         return column.numbers
     except InputError:  # as 1,234 is ambiguous, but a number either way
@@ -111,7 +119,7 @@ def _marks(column: Column) -> np.ndarray | None:
 
 
 def _listed(case: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In each case, how often its commonest value occurs, and how many different ones do."""
+    """Return, for each case, how often its commonest value occurs and how many different values do."""
     pair = combine([case, values], len(case))
     times = np.bincount(pair)
     case_of = np.empty(len(times), dtype=np.int64)
@@ -123,7 +131,10 @@ def _listed(case: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 @dataclass(frozen=True)
 class Long:
-    """One row an alternative. Each choice lists an alternative once at most, and marks one as chosen."""
+    """One reading of a table as the long format, which has a row for each alternative.
+
+    In that format each choice lists an alternative once at most, and marks one as chosen.
+    """
 
     case: np.ndarray
     alternatives: Column
@@ -133,7 +144,7 @@ class Long:
 
     @cached_property
     def choices(self) -> np.ndarray:
-        """How many each case holds."""
+        """The number of choices in each case."""
         return np.bincount(self.case, self.chosen)
 
     @cached_property
@@ -143,7 +154,7 @@ class Long:
 
     @cached_property
     def fitting(self) -> np.ndarray:
-        """Which rows are in a case of that form."""
+        """Which rows are in a case that has as many chosen rows as listings of its commonest alternative."""
         return (self._listed[0] == self.choices)[self.case]
 
     @cached_property
@@ -182,7 +193,7 @@ class Long:
         return by_state
 
     def note(self, available: np.ndarray) -> str:
-        """What was read, given how many choices the model allows at each row."""
+        """Say what was read. `available` has the number of choices that the model allows at each row."""
         short = self.chosen & (np.bincount(self.case)[self.case] < self.choices[self.case] * available)
         note = f"a row for each {quoted(self.alternatives.name)}, chosen by {quoted(self.marker.name)}"
         if short.any():
@@ -196,7 +207,7 @@ class Long:
 def _readings(
     case: np.ndarray, alternatives: Column, marker: Column, coding: Coding, named: bool
 ) -> list[Long]:
-    """`marker` may say yes or no, or else repeat the choice on every row of its case."""
+    """Return the ways to read `marker`: as yes or no, or as the choice repeated on every row of its case."""
     found = [] if (marks := _marks(marker)) is None else [marks]
     with suppress(InputError):
         listed, made = coding.guess(alternatives), coding.guess(marker)
@@ -206,7 +217,7 @@ def _readings(
 
 
 def _sample(cases: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of some whole cases, and a code for each one's case."""
+    """Return the rows of some whole cases, and a code for each row's case."""
     rows = np.flatnonzero(cases[0] < _SAMPLED_UNITS)
     if len(rows) > _SAMPLED_ROWS:
         residues = sum(part[rows] for part in cases) % (len(rows) // _SAMPLED_ROWS)
@@ -215,7 +226,7 @@ def _sample(cases: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _looks_long(cases: list[np.ndarray], choice: Column, n_choices: int) -> bool:
-    """Whether the column marks one row of several, lists alternatives, or repeats."""
+    """Return whether, within cases, the column marks one row of several, lists alternatives, or repeats."""
     rows, case = _sample(cases)
     size = np.bincount(case)
     most, different = _listed(case, choice.codes[rows])
@@ -244,7 +255,7 @@ def _candidates(
 
 
 def _is_alt_and_chosen(long: Long, cases: list[np.ndarray], coding: Coding) -> bool:
-    """Whether the two columns have the long format's usual names, and the rows do not show single choices.
+    """Return whether the two columns have the long format's usual names, and the rows bear that out.
 
     In the long format a unit in a period lists its alternatives equally often, or at most once a choice.
     """
@@ -289,7 +300,11 @@ def long_format(
     coding: Coding,
     others: Others,
 ) -> Long | None:
-    """The chosen rows, if the table has one row an alternative. `cases` starts with the units."""
+    """Return the table's reading as the long format, or None if each row is one choice.
+
+    `cases` has the codes that tell cases apart: the units' first, then any periods', and the states' last. A
+    table that only seems to be long is refused, with the settings that would decide.
+    """
     keys, n_choices = choice.keys, len(coding.values)
     named = alternative or {*map(header_key, others.names)} & {*NAMES_OF_ALTERNATIVES}
     shaped = (_looks_long(parts, choice, n_choices) for parts in (cases, cases[:-1]))
@@ -330,12 +345,17 @@ def long_format(
 
 
 def _may_count(column: Column) -> bool:
+    """Return whether a column could hold counts: numbers that are not negative, and not just 0 and 1."""
     numbers = _numbers(column)
     return bool(np.isfinite(numbers).all() and numbers.min() >= 0 and not np.isin(numbers, (0, 1)).all())
 
 
 def _grouped_by(cases: list[np.ndarray], choice: np.ndarray, others: Others) -> str | None:
-    """A column that may count rows which never repeat a choice in a group, as single choices would."""
+    """Return the name of a likely column of counts, if the table seems to be the result of grouping.
+
+    The sign of that is that no group of rows repeats a choice, which single choices would soon do. Other
+    columns are added to the grouping, from the left, until no choice repeats.
+    """
     n = len(choice)
     named = [name for name in others.names if _MAYBE_COUNTS.search(header_key(name))]
     search = n <= _MOST_GROUPED_ROWS and (named or len(others.names) <= _MOST_GROUPED_COLUMNS)
@@ -356,18 +376,17 @@ def _grouped_by(cases: list[np.ndarray], choice: np.ndarray, others: Others) -> 
         if len(column.levels) < n:  # else it numbers the rows
             group = combine([group, column.codes], n)
     chance = differ ** (n - group.max() - 1)
-    if chance < (1e-4 if not named else 0.05 if used else 1):
-        found = [
-            column for column in remaining() if _may_count(column) and (chance < 1e-4 or column.name in named)
-        ]
-        if found:
-            return min(
-                found, key=lambda column: (column.name not in named, (_numbers(column) % 1).any())
-            ).name
-    return None
+    is_evident = chance < _NO_ACCIDENT
+    if not (is_evident or (named and chance < (_SUSPICIOUS if used else 1))):
+        return None
+    found = [column for column in remaining() if _may_count(column) and (is_evident or column.name in named)]
+    if not found:
+        return None
+    return min(found, key=lambda column: (column.name not in named, (_numbers(column) % 1).any())).name
 
 
 def _each_once(state: np.ndarray, choice: np.ndarray) -> bool:
+    """Return whether no pair of state and choice repeats, although many states have several rows."""
     n, visited = len(choice), np.count_nonzero(np.bincount(state))
     return (
         max(4, 1.25 * visited) <= n <= visited * (choice.max() + 1)
@@ -401,9 +420,8 @@ def check_rows_are_choices(
 ) -> None:
     """Refuse what looks like counts under another name, or like a long format that could not be read."""
     sign = ""
-    names = [
-        name for name in others.names if header_key(name).strip() in (_FREQUENCIES if has_units else _COUNTS)
-    ]
+    telling = _FREQUENCIES if has_units else _COUNTS
+    names = [name for name in others.names if header_key(name).strip() in telling]
     if names and has_units:
         names = [column.name for column in others.columns if column.name in names and _may_count(column)]
     if names:

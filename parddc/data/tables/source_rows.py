@@ -7,6 +7,7 @@ import pandas as pd
 
 from parddc.data.keys import DataKeys
 from parddc.data.rows import SourceRows
+from parddc.data.tables.design import weighted_by_unit
 from parddc.data.tables.formats import Source
 from parddc.data.tables.periods import Periods
 
@@ -20,10 +21,7 @@ def source_rows(
     is_long: bool,
 ) -> SourceRows:
     """Return where these rows came from. `periods` are given if they order each unit's rows."""
-    kept: slice | np.ndarray = slice(None)
-    if not rows["weight"].all() or (np.diff(rows["unit"]) < 0).any():
-        kept = np.flatnonzero(rows["weight"])
-        kept = kept[np.argsort(rows["unit"][kept], kind="stable")]
+    kept = weighted_by_unit(rows)
     time = None
     if periods:
         time = (periods.ticks / (periods.step or 1))[periods.column.codes[rows["position"][kept]]]

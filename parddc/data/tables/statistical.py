@@ -80,7 +80,8 @@ def read_transport(file: DataFile) -> RawTable:
     if len(members) < len(parts):
         raise ValueError("two of its data sets have one name")
     chosen = pick(file.name, "data sets", dict.fromkeys(members, 2), file.keys.sheet)
-    member, name = members[chosen], file.name + f", data set {quoted(chosen)}" * (len(members) > 1)
+    member = members[chosen]
+    name = f"{file.name}, data set {quoted(chosen)}" if len(members) > 1 else file.name
     header = _ROWS.search(member)
     if header is None or len(member) % _RECORD:
         raise ValueError("it was cut short")

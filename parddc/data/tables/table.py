@@ -1,4 +1,4 @@
-"""The columns that were asked for, from a table of any format, and how they are found in its header."""
+"""Finds the wanted columns in the header of a table of any format, and holds their cells."""
 
 import re
 import unicodedata
@@ -37,23 +37,23 @@ class RawTable:
 
 
 def folded(name: object) -> str:
-    """`name` without what differs between people typing it: letter case, spacing and Unicode form."""
+    """Return `name` without what differs between people typing it: letter case, spacing and Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 
 
 def header_key(name: object) -> str:
-    # R writes the header "bus id" as bus.id, and Stata as bus_id.
+    """Return the form in which headers are compared. R writes "bus id" as bus.id, and Stata as bus_id."""
     return re.sub(r"[ ._]+", " ", folded(name).strip("\"'# \ufeff"))
 
 
 def header_score(cells: Sequence[object], wanted: Collection[str]) -> int:
-    """How many of the `wanted` names a row holds."""
+    """Return how many of the `wanted` names a row holds."""
     names = {header_key(name) for name in wanted if not isinstance(name, ColumnNumber)}
     return len({header_key(cell) for cell in cells} & names)
 
 
 def locate(source: str, headers: Sequence[str], wanted: Collection[str]) -> dict[str, int]:
-    """The position of each wanted column that exists."""
+    """Return the position of each wanted column that exists. Refuse a name that two columns fit."""
     keys = [header_key(header) for header in headers]
     numbered = all(key.isdecimal() for key in keys)  # as a DataFrame's columns may be, in any order
     positions: dict[str, int] = {}
@@ -75,19 +75,22 @@ def locate(source: str, headers: Sequence[str], wanted: Collection[str]) -> dict
 
 
 def is_numeral(cell: object) -> bool:
-    """Whether a cell spells a number, with either decimal mark."""
+    """Return whether a cell spells a number, with either decimal mark."""
     return bool(re.fullmatch(r"\s*[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?\s*", str(cell)))
 
 
 def by_number(wanted: Collection[str], header: bool | None, best: Sequence[object]) -> bool:
-    """Whether columns go by number alone: not even the `best` row for a header holds a wanted name."""
+    """Return whether columns go by number alone: not even the `best` row for a header has a wanted name."""
     names = [name for name in wanted if not name.isdecimal()]
     numbers = any(isinstance(name, ColumnNumber) for name in wanted)
     return header is False or (numbers and not header_score(best, names))
 
 
 def first_data_row(source: str, rows: Sequence[Sequence[object]], header: bool | None) -> int:
-    """Where the data start among a table's first `rows`. Titles and headers hold no numbers, nor data."""
+    """Return where the data start among a table's first `rows`.
+
+    Titles and headers are told by holding no number, and no cell that recurs in the same column further down.
+    """
     if header is False or not rows:
         return 0
     first = next((i for i, row in enumerate(rows) if any(map(is_numeral, row))), 0)
@@ -103,6 +106,7 @@ def first_data_row(source: str, rows: Sequence[Sequence[object]], header: bool |
 
 
 def _empty_rows(frame: pd.DataFrame) -> np.ndarray:
+    """Return which rows have nothing but blank cells."""
     empty = np.ones(len(frame), dtype=bool)
     for _, column in frame.items():
         if not empty.any():
@@ -138,17 +142,21 @@ def select(source: str, headers: list[str], n_rows: int, wanted: Collection[str]
 
 
 def from_one(frame: pd.DataFrame) -> pd.DataFrame:
-    """`frame` with its rows numbered as Stata, R and spreadsheets show them."""
+    """Return `frame` with its rows numbered from 1, as Stata, R and spreadsheets show them."""
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
 
 
 def pick(source: str, parts: str, scores: dict[str, int], sheet: str | None) -> str:
-    """Which of a file's `parts`, such as "sheets", holds the data: the one named, or the best by far."""
+    """Return which of a file's `parts`, such as "sheets", holds the data.
+
+    That is the one that `sheet` names, or else the one with the highest score. A tie is refused if its score
+    is above 1.
+    """
     if sheet is not None:
-        if found := [name for name in scores if name == sheet] or [
-            name for name in scores if folded(name) == folded(sheet)
-        ]:
-            return found[0]
+        if sheet in scores:
+            return sheet
+        if alike := [name for name in scores if folded(name) == folded(sheet)]:
+            return alike[0]
         raise InputError(f"{source} has no {quoted(sheet)} among its {parts}. {suggest(sheet, scores)}")
     if not scores:
         raise InputError(f"{source} holds no {parts}.")

@@ -29,15 +29,18 @@ def check_units(model: Model, roles: Roles, weight: object, table: str) -> None:
 def id_values(column: Column, positions: np.ndarray) -> list:
     """Return the cells at these positions, as numbers or text."""
     levels = column.levels.take(column.codes[positions])
-    return (
-        levels.to_pylist() if column.is_text else (levels.astype(str) if column.is_dates else levels).tolist()
-    )
+    if column.is_text:
+        return levels.to_pylist()
+    return (levels.astype(str) if column.is_dates else levels).tolist()
 
 
 def unit_histories(
     hidden: str, rows: Mapping[str, np.ndarray], moving: np.ndarray | None, ids: Sequence[Column]
 ) -> Histories:
-    """`moving` numbers the `rows` whose unit is seen a period later; None if that is not known."""
+    """Return the rows as `Histories`. Refuse a weight that changes within a unit, and warn of gaps.
+
+    `moving` numbers the `rows` whose unit is seen a period later. It is None if that is not known.
+    """
     moves_on = np.isin(np.arange(len(rows["unit"])), [] if moving is None else moving)
     order = np.argsort(rows["unit"], kind="stable")
     rows = {name: values[order] for name, values in {**rows, "moves_on": moves_on}.items()}
@@ -54,10 +57,17 @@ def unit_histories(
         logging.getLogger("parddc").warning(
             "%s: the histories have %s. The likelihood leaves out what the state after one says about %s, "
             "which can bias the estimates. To be safe, end each history at its first.",
-            *(ids[0].table.name, plural(gaps, "gap"), hidden),
+            ids[0].table.name,
+            plural(gaps, "gap"),
+            hidden,
         )
     return Histories(
-        *(hidden, unit, rows["period"], rows["state"], rows["choice"], rows["moves_on"]),
+        hidden=hidden,
+        unit=unit,
+        period=rows["period"],
+        state=rows["state"],
+        choice=rows["choice"],
+        moves_on=rows["moves_on"],
         weights=rows["weight"][first],
         ids={column.name: id_values(column, rows["position"][first]) for column in ids},
         timed=moving is not None,

@@ -28,7 +28,7 @@ def level_numbers(column: Column) -> np.ndarray:
 
 
 def is_text(column: Column) -> bool:
-    """Whether a column without missing values holds categories, and not numbers.
+    """Return whether a column without missing values holds categories, and not numbers.
 
     A column of numbers with a stray word is refused, since it would silently turn into categories.
     """

@@ -24,7 +24,7 @@ _AS_TYPED: dict[str, Any] = {"header": None, "dtype": object, "keep_default_na":
 
 
 def _merged(book: pd.ExcelFile, sheet: str) -> list[tuple[int, int, int]]:
-    """The first row, the row past the last, and the first column of each merged cell, from 0."""
+    """Return the first row, the row past the last, and the first column of each merged cell, from 0."""
     if book.engine == "xlrd":
         return [(top, end, left) for top, end, left, _ in book.book.sheet_by_name(sheet).merged_cells]
     from openpyxl.utils import range_boundaries
