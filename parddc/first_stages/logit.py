@@ -108,6 +108,7 @@ class _FittedLogit:
         return [[name, None]] if self._is_number(name) else [[name, x] for x in self._values[name].tolist()]
 
     def _check_size(self, regressors: int) -> None:
+        """Refuse a logit that has too many coefficients, or would not fit in memory."""
         size, remedy = regressors * len(self._outcomes), "Name fewer `variables`, or fewer in `given`"
         if size > MOST_COEFFICIENTS:
             raise InputError(

@@ -58,6 +58,7 @@ class CountedLaws(FirstStage):
     def chances(
         self, model: Model, law: np.ndarray, choice: np.ndarray, states: np.ndarray, shift: np.ndarray
     ) -> sparse.coo_array:
+        """Multiply each outcome's mass by exp(shift / sqrt(mass)), and return the normalised chances."""
         changes = np.divide(shift, np.sqrt(self.mass), out=np.zeros(len(shift)), where=self.mass > 0)
         probabilities = self._normalised(self.mass * np.exp(changes))
         # All the points of a grid that share their discrete values have one origin.
@@ -77,6 +78,7 @@ class LogitLaw(FirstStage, LogitEquation):
     def chances(
         self, model: Model, law: np.ndarray, choice: np.ndarray, states: np.ndarray, shift: np.ndarray
     ) -> sparse.coo_array:
+        """Return the logit's chances, with its coefficients moved by `loadings @ shift`."""
         columns = self.columns(model.states, law, choice, states)
         chances = self.probabilities(columns, self.loadings @ shift)
         row, outcome = np.nonzero(chances)
@@ -103,6 +105,7 @@ class Autoregression(FirstStage):
     def chances(
         self, model: Model, law: np.ndarray, choice: np.ndarray, states: np.ndarray, shift: np.ndarray
     ) -> sparse.csr_array:
+        """Return the weights on the grid, with each estimate moved by `shift` standard errors."""
         grid = grids_of(model.states)[self.variables[0]]
         level, slope, sd, *more = (self.estimates + self.errors * shift.reshape(self.errors.shape))[law].T
         last = np.where(self.reset[choice], grid.low, model.states[self.variables[0]][states])

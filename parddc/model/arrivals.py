@@ -136,6 +136,7 @@ class InterpolatedArrivals(Arrivals):
         self._starts = lattice.cells_of(columns, ignored=grids)
 
     def add(self, row: int, state: int, options: Options, weight: float) -> None:
+        """Add a term for each combination of a discrete cell and a law of every continuous variable."""
         discrete = {name: pairs for name, pairs in options.items() if name not in self._grids}
         cells = self._lattice.moved(self._starts.item(state), discrete, weight)
         own = (options.get(name) or [(self._columns[name].item(state), 1.0)] for name in self._grids)

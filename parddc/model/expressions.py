@@ -109,6 +109,7 @@ class Expression:
         return made, (self.operation, *self.operands)
 
     def _text(self, depth: int) -> str:
+        """Write the expression out, with "..." for whatever lies more than `depth` levels down."""
         if self.operation >= CONSTANT:
             return self.operands[0] if self.operation == PARAMETER else f"{self.operands[0]:g}"
         left, right = (each._text(depth - 1) if depth else "..." for each in self.operands)

@@ -47,7 +47,7 @@ class MeanMaps:
         self._inverse = np.linalg.pinv(self._span / norms, 1e-12) / norms[:, None]
 
     def apply(self, order: list[int], matrix: np.ndarray, shift: np.ndarray) -> bool:
-        """Write the map for this order into a relabelling's `matrix` and `shift`. Return if it is exact."""
+        """Write the map for this order into a relabelling's `matrix` and `shift`. Say whether it is exact."""
         free, changes = self._free, np.vstack(list(self._factors[order] - self._factors))
         targets = np.column_stack([changes[:, free], changes @ self._held])
         solution = self._inverse @ targets

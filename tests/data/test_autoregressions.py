@@ -67,7 +67,7 @@ def test_each_value_of_a_discrete_driver_gets_its_own_law(panel, law, caplog):
     assert "depends on" not in warnings(caplog)
 
 
-def test_so_does_each_period(panel):
+def test_each_period_gets_its_own_law_if_the_stated_one_varies_by_period(panel):
     model = parddc.estimate_transitions(farm(lambda s, c, t: Normal(t, 1), horizon=3), panel, "ar1")
     for period, moves in moves_of(panel).groupby("period"):
         assert next_mean(model, period, crop=1) == pytest.approx(least_squares(moves, "crop").sum())

@@ -69,7 +69,7 @@ def test_probabilities_at_exact_values_converge_to_the_true_ones_at_second_order
     assert np.divide(errors[:2], errors[1:]) == pytest.approx(4, rel=0.1)
 
 
-def test_so_they_do_with_periods_of_their_own_and_terminal_values():
+def test_probabilities_at_exact_values_converge_with_a_horizon_and_terminal_values():
     rows = pd.DataFrame(
         {"period": [0, 1, 2, 2, 1], "years": [0, 1, 0, 2, 0], "wage": [1.31, 0.4, 2.2, 1, 1.31]}
     )

@@ -192,3 +192,6 @@ def test_the_limits_themselves_are_allowed():
     size = (2, limits.MAX_CHOICES, limits.MAX_PARAMETERS)
     assert Model(np.full((size[1], 2, 2), 0.5), np.ones(size), 0.9).features.shape == size
     assert Model(**arrays(), horizon=limits.MAX_HORIZON).shape[0] == limits.MAX_HORIZON
+
+
+"""`Model` checks its arguments, and names the cause of a mistake."""

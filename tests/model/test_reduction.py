@@ -43,3 +43,6 @@ def test_the_illness_models_last_period_does_not_need_its_past_visits():
     assert merged.n_states <= 205 - 7 * 8
     expected = parddc.log_likelihood(model, counts, theta)
     assert parddc.log_likelihood(merged, added, theta) == pytest.approx(expected, rel=1e-11)
+
+
+"""Merging states that no parameter tells apart keeps the likelihood."""

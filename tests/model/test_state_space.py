@@ -138,3 +138,6 @@ def test_a_mistake_in_a_function_is_named_with_its_state(changes, expected):
 def test_a_mistake_in_the_variables_is_named(variables, expected):
     with pytest.raises(InputError, match=expected):
         StateSpace(**variables)
+
+
+"""`StateSpace` numbers states, and builds a model from functions of them."""

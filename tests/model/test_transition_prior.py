@@ -53,3 +53,6 @@ def test_a_prior_whose_rows_would_not_be_distributions_is_refused(changes, expec
 def test_transitions_that_vary_by_period_need_a_prior_with_periods():
     with pytest.raises(InputError, match="vary by period"):
         small_model(horizon=3, transition_prior=TransitionPrior(**SHARED))
+
+
+"""`TransitionPrior` places Dirichlet probabilities in a model's transitions."""

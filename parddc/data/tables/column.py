@@ -95,6 +95,7 @@ class Column:
 
     @classmethod
     def of(cls, table: RawTable, name: str, keys: DataKeys) -> Self:
+        """Factorise the table's column of this name."""
         try:
             codes, values = _factorize(table.frame[name])
         except (TypeError, NotImplementedError):

@@ -34,6 +34,8 @@ _COMMENTS = ("#", "%")
 
 
 class _Header(NamedTuple):
+    """Says where a text file's header is, and what it holds."""
+
     row: int  # from 0; without a header, the row before the data
     delimiter: str
     names: list[str]

@@ -38,6 +38,7 @@ class Roles:
 
     @property
     def names(self) -> list[str]:
+        """All columns that have a role, apart from the measurements. One in two roles is listed twice."""
         return [
             *self.ids,
             *self.periods,
