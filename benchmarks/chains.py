@@ -1,11 +1,12 @@
-"""Chains without a run folder, so that only the sampler is timed, and the comparison of two samplers."""
+"""Runs chains without a run folder, so that only the sampler is timed, and compares two samplers."""
 
 import itertools
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.timing import spread as spread
 from parddc.inference.diagnostics.convergence import convergence
 from parddc.model.draws import Draws
 from parddc.outcomes.normalisation import Normalisation
@@ -19,22 +20,23 @@ from parddc.sampler.warmup.budget import Budget
 from parddc.sampler.warmup.stages import warm_up
 from parddc.sampler.warmup.walker import Walker
 
+MOST_GAP = 4  # Monte Carlo errors between the means of two samplers that agree
+
 
 class Chains(NamedTuple):
-    """Label-invariant quantities as (chain, draw), and what they cost with warm-up."""
+    """Holds quantities as (chain, draw), and the CPU seconds that they took with warm-up."""
 
     quantities: dict[str, np.ndarray]
     seconds: float
-    evaluations: int
 
     def ess(self) -> dict[str, float]:
-        """The bulk ESS of each quantity that varies."""
+        """Return the bulk ESS of each quantity that varies."""
         sizes = {name: convergence(values).ess_bulk for name, values in self.quantities.items()}
         return {name: size for name, size in sizes.items() if not np.isnan(size)}
 
 
 def reported(target: Target, draws: Draws, chains: int, **others: np.ndarray) -> dict[str, np.ndarray]:
-    """The scale and the parameters in the reported normalisation, with `others`."""
+    """Return the scale and the parameters in the reported normalisation, with `others`."""
     normalised, scale, _ = Normalisation(target.model, target.family)(draws)
     found = others | {"scale": scale} | dict(zip(target.model.parameters, normalised.theta.T, strict=True))
     return {name: values.reshape(chains, -1) for name, values in found.items()}
@@ -76,19 +78,17 @@ def sample(target: Target, settings: Settings, plan: Plan | None = None) -> Chai
     seconds = time.process_time() - start
     draws, statistics = layout.unpack(rows.reshape(-1, layout.width))
     quantities = reported(target, draws, settings.chains, m=statistics["m"], loglik=statistics["loglik"])
-    evaluations = statistics["evaluations"].sum() * (1 + settings.warmup / settings.draws)
-    return Chains(quantities, seconds, int(evaluations))
+    return Chains(quantities, seconds)
 
 
-def disagreement(first: list[Chains], second: list[Chains]) -> float:
-    """The largest gap between the two samplers' means, in combined Monte Carlo errors."""
+def largest_gap(first: Chains, second: Chains) -> float:
+    """Return the largest gap between two samplers' means, in combined Monte Carlo errors.
+
+    It is taken over the quantities of `second`.
+    """
     gaps = []
-    for name in second[0].quantities:
-        a, b = (np.vstack([run.quantities[name] for run in runs]) for runs in (first, second))
-        gaps.append(abs(a.mean() - b.mean()) / np.hypot(convergence(a).mcse, convergence(b).mcse))
+    for name, theirs in second.quantities.items():
+        ours = first.quantities[name]
+        error = np.hypot(convergence(ours).mcse, convergence(theirs).mcse)
+        gaps.append(abs(ours.mean() - theirs.mean()) / error)
     return float(np.nanmax(gaps))
-
-
-def spread(values: Any) -> dict[str, float]:
-    """The median and range of repeated measurements."""
-    return {"median": float(np.median(values)), "low": float(np.min(values)), "high": float(np.max(values))}

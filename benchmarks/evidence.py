@@ -1,14 +1,10 @@
-"""P(m) and posterior means by a route that never changes m: the evidence of each m, by bridge sampling.
+"""Checks a run's P(m) by a route that never changes m: the evidence of each m, by bridge sampling.
 
 Chains at a fixed m give draws. Half of them shape a mixture of Student t distributions, whose density is
-computed here in SciPy, over all orders of the components, and so shares no code with the sampler's moves.
-The other half, and draws from that mixture, give the optimal bridge estimate of Meng and Wong (1996).
-
-`python -m benchmarks.evidence CASE FAMILY` prints the figures of one case.
+computed here in SciPy, over all orders of the components. The other half, and draws from that mixture, give
+the optimal bridge estimate of Meng and Wong (1996).
 """
 
-import json
-import sys
 from itertools import permutations
 from typing import Any
 
@@ -17,10 +13,10 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_t
 
 from benchmarks import real_cases
-from benchmarks.chains import warmed_up
+from benchmarks.chains import sample, warmed_up
+from benchmarks.tables import table_of_cases
 from parddc.inference.defaults.target import build_target
 from parddc.inference.diagnostics.convergence import convergence
-from parddc.outcomes.normalisation import Normalisation
 from parddc.sampler.chain import Chain, likelihood_at, prior_at
 from parddc.sampler.proposal.density import SharedProposal
 from parddc.sampler.proposal.fit import Region, Sample, fit_regions
@@ -28,116 +24,127 @@ from parddc.sampler.replica import Replica
 from parddc.sampler.settings import Settings
 from parddc.sampler.target import Target
 
-SIZES = {("fishing", "gumbel"): (3, 4, 5), ("careers", "gumbel"): (2, 3, 4)}
-CHAINS, WARMUP, DRAWS, PROPOSALS, DEGREES = 4, 400, 1200, 40_000, 8
+SIZES = (3, 4, 5)  # the values of m that matter on `fishing` with Gumbel components
+CHAINS = 4
+WARMUP = 400
+DRAWS = 1200
+PROPOSALS = 40_000
+DEGREES = 8  # of freedom of the Student t distributions
+BRIDGE_ITERATIONS = 500
+LEAST_LOG_PRIOR = -1e3  # a proposal below it is not worth a solve
 
 
-def _chains(target: Target, m: int) -> tuple[Replica, np.ndarray, np.ndarray]:
-    """A replica, and the points and recorded rows (chain, draw, ...) of a run at this m."""
-    settings = Settings(chains=CHAINS, warmup=WARMUP, components=m, seed=m)
-    replicas = warmed_up(target, settings)
+def _draws_at(target: Target, m: int) -> tuple[Replica, np.ndarray]:
+    """Return a replica, and the points (chain, draw, coordinate) of a run at this m."""
+    replicas = warmed_up(target, Settings(chains=CHAINS, warmup=WARMUP, components=m, seed=m))
     prior = replicas[0].context.chain.prior
-    points = np.empty((CHAINS, DRAWS, prior.head + m * prior.size))
-    rows = np.empty((CHAINS, DRAWS, replicas[0].context.layout.width))
+    size = prior.head + m * prior.size
+    points = np.empty((CHAINS, DRAWS, size))
     for chain, draw in np.ndindex(CHAINS, DRAWS):
         replicas[chain].advance(1)
-        replicas[chain].record(rows[chain, draw])
-        points[chain, draw] = replicas[chain].context.chain.point[: points.shape[2]]
-    return replicas[0], points, rows
+        points[chain, draw] = replicas[chain].context.chain.point[:size]
+    return replicas[0], points
 
 
-def _log_posterior(
-    chain: Chain, m: int, points: np.ndarray, gradients: np.ndarray | None = None
-) -> np.ndarray:
-    values, chain.power = np.full(len(points), -np.inf), 1.0
+def _log_posterior(chain: Chain, m: int, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the unnormalised log posterior at each point, and its gradient."""
+    values, gradients = np.full(len(points), -np.inf), np.zeros_like(points)
+    chain.power = 1.0
     for row, point in enumerate(points):
-        if (density := prior_at(chain, point, m)) > -1e3:
-            values[row] = density + likelihood_at(chain, point, m, gradients is not None)
-        if gradients is not None:
+        log_prior = prior_at(chain, point, m)
+        if log_prior > LEAST_LOG_PRIOR:
+            values[row] = log_prior + likelihood_at(chain, point, m, True)
             gradients[row] = chain.gradient[: len(point)]
-    return values
+    return values, gradients
+
+
+def _weights(regions: list[Region]) -> np.ndarray:
+    weights = np.array([region.weight for region in regions])
+    return weights / weights.sum()
+
+
+def _propose(regions: list[Region], generator: np.random.Generator) -> np.ndarray:
+    """Return `PROPOSALS` draws from the regions' Student t distributions."""
+    parts = []
+    for region, count in zip(regions, generator.multinomial(PROPOSALS, _weights(regions)), strict=True):
+        normals = generator.normal(size=(count, len(region.centre))) @ np.linalg.cholesky(region.covariance).T
+        parts.append(region.centre + normals / np.sqrt(generator.chisquare(DEGREES, (count, 1)) / DEGREES))
+    return np.vstack(parts)
 
 
 def _log_proposal(regions: list[Region], points: np.ndarray, head: int, m: int) -> np.ndarray:
-    weights, parts = (
-        softmax(np.log([region.weight for region in regions])),
-        points[:, head:].reshape(len(points), m, -1),
-    )
-    total, orders = np.full(len(points), -np.inf), list(permutations(range(m)))
-    for order in orders:
-        shuffled = np.c_[points[:, :head], parts[:, order].reshape(len(points), -1)]
-        for weight, region in zip(weights, regions, strict=True):
-            units = np.sqrt(region.covariance.diagonal())
-            density = multivariate_t(
-                region.centre / units, region.covariance / np.outer(units, units), DEGREES
-            )
-            total = np.logaddexp(
-                total, density.logpdf(shuffled / units) - np.log(units).sum() + np.log(weight)
-            )
+    """Return the log density of the regions' mixture, averaged over all orders of the m components."""
+    components = points[:, head:].reshape(len(points), m, -1)
+    orders = list(permutations(range(m)))
+    total = np.full(len(points), -np.inf)
+    for weight, region in zip(_weights(regions), regions, strict=True):
+        # SciPy takes a covariance with very unequal variances for a singular one.
+        units = np.sqrt(region.covariance.diagonal())
+        density = multivariate_t(region.centre / units, region.covariance / np.outer(units, units), DEGREES)
+        log_factor = np.log(weight) - np.log(units).sum()
+        for order in orders:
+            reordered = np.c_[points[:, :head], components[:, order].reshape(len(points), -1)]
+            total = np.logaddexp(total, density.logpdf(reordered / units) + log_factor)
     return total - np.log(len(orders))
 
 
-def _bridge(drawn: np.ndarray, proposed: np.ndarray) -> tuple[float, float]:
-    """The log evidence and its error, from log ratios at posterior draws (chain, draw) and at proposals."""
-    log_z, effective = float(np.median(drawn)), convergence(drawn).ess_bulk
-    odds = np.log(effective / len(proposed))
-    for _ in range(500):
-        top = -np.logaddexp(odds, log_z - proposed)
-        bottom = -np.logaddexp(odds + drawn - log_z, 0)
-        log_z += logsumexp(top) - np.log(top.size) - logsumexp(bottom) + np.log(bottom.size)
+def _bridge(at_draws: np.ndarray, at_proposals: np.ndarray) -> tuple[float, float]:
+    """Return the log evidence and its error, from log ratios of posterior to proposal.
+
+    `at_draws` has them at the posterior's draws, as (chain, draw).
+    """
+    log_evidence = float(np.median(at_draws))
+    log_odds = np.log(convergence(at_draws).ess_bulk / len(at_proposals))
+    for _ in range(BRIDGE_ITERATIONS):
+        top = -np.logaddexp(log_odds, log_evidence - at_proposals)
+        bottom = -np.logaddexp(log_odds + at_draws - log_evidence, 0)
+        log_evidence += logsumexp(top) - np.log(top.size) - logsumexp(bottom) + np.log(bottom.size)
     top, bottom = np.exp(top), np.exp(bottom)
-    return log_z, float(
-        np.hypot(top.std() / top.mean() / len(top) ** 0.5, convergence(bottom).mcse / bottom.mean())
-    )
+    error = np.hypot(top.std() / top.mean() / np.sqrt(len(top)), convergence(bottom).mcse / bottom.mean())
+    return log_evidence, float(error)
 
 
-def _at(target: Target, m: int) -> dict[str, Any]:
-    replica, points, rows = _chains(target, m)
-    chain, generator, n = replica.context.chain, np.random.default_rng(m), points.shape[2]
-    shaping, judged = (half.reshape(-1, n) for half in np.split(points, 2, axis=1))
-    gradients = np.empty_like(shaping)
-    _log_posterior(chain, m, shaping, gradients)
-    ones, moments = np.ones(len(shaping)), replica.context[SharedProposal].proposal.moments
-    regions = fit_regions(Sample(shaping, gradients, ones, moments), [], straight=False)[1]
-    counts = generator.multinomial(PROPOSALS, softmax(np.log([region.weight for region in regions])))
-    proposals = np.vstack(
-        [
-            region.centre
-            + generator.normal(size=(count, n))
-            @ np.linalg.cholesky(region.covariance).T
-            / np.sqrt(generator.chisquare(DEGREES, (count, 1)) / DEGREES)
-            for region, count in zip(regions, counts, strict=True)
-        ]
-    )
-    drawn, proposed = (
-        _log_posterior(chain, m, x) - _log_proposal(regions, x, chain.prior.head, m)
-        for x in (judged, proposals)
-    )
-    log_z, error = _bridge(drawn.reshape(CHAINS, -1), proposed)
-    raw = replica.context.layout.draws(rows.reshape(CHAINS * DRAWS, -1))
-    theta = Normalisation(target.model, target.family)(raw)[0].theta
-    return {"log_evidence": log_z, "error": error, "means": theta.mean(axis=0).tolist()}
+def _log_evidence(target: Target, m: int) -> tuple[float, float]:
+    """Return the log evidence of one m, and its error."""
+    replica, points = _draws_at(target, m)
+    chain = replica.context.chain
+    shaping, held_out = (half.reshape(-1, points.shape[2]) for half in np.split(points, 2, axis=1))
+    gradients = _log_posterior(chain, m, shaping)[1]
+    moments = replica.context[SharedProposal].proposal.moments
+    regions = fit_regions(Sample(shaping, gradients, np.ones(len(shaping)), moments), [], straight=False)[1]
 
+    def log_ratios(at: np.ndarray) -> np.ndarray:
+        return _log_posterior(chain, m, at)[0] - _log_proposal(regions, at, chain.prior.head, m)
 
-def compare(name: str, family: str) -> dict[str, Any]:
-    """P(m) among the sizes that matter, and the means that follow."""
-    target, sizes = build_target(*real_cases.case(name), {"family": family})[0], SIZES[name, family]
-    found = [_at(target, m) for m in sizes]
-    log_masses = [
-        each["log_evidence"] + target.prior.log_m_probabilities()[m - 1]
-        for m, each in zip(sizes, found, strict=True)
-    ]
-    means = softmax(log_masses) @ [each["means"] for each in found]
-    return {
-        "m": dict(zip(sizes, softmax(log_masses).tolist(), strict=True)),
-        "errors_of_log_evidence": [each["error"] for each in found],
-        "means": dict(zip(target.model.parameters, means.tolist(), strict=True)),
-    }
+    proposals = _propose(regions, np.random.default_rng(m))
+    return _bridge(log_ratios(held_out).reshape(CHAINS, -1), log_ratios(proposals))
 
 
 def measure() -> dict[str, Any]:
-    return {f"{name}, {family}": compare(name, family) for name, family in SIZES}
+    """Return P(m) among `SIZES` from bridge sampling and from a default run, with their errors."""
+    target = build_target(*real_cases.case("fishing"), {"family": "gumbel"})[0]
+    log_evidences, errors = np.transpose([_log_evidence(target, m) for m in SIZES])
+    shares = softmax(log_evidences + target.prior.log_m_probabilities()[np.array(SIZES) - 1])
+    slopes = np.diag(shares) - np.outer(shares, shares)  # of the shares in the log evidences
+    share_errors = np.sqrt(slopes**2 @ errors**2)
+    drawn = sample(target, Settings(draws=DRAWS)).quantities["m"]
+    covered = np.isin(drawn, SIZES).mean()
+    return {
+        str(m): {
+            "run": (drawn == m).mean() / covered,
+            "run_error": convergence((drawn == m).astype(float)).mcse / covered,
+            "bridge": share,
+            "bridge_error": error,
+        }
+        for m, share, error in zip(SIZES, shares, share_errors, strict=True)
+    }
 
 
-if __name__ == "__main__":
-    print(json.dumps(compare(*sys.argv[1:3]), indent=1))
+def tabulate(figures: dict[str, Any]) -> str:
+    columns = {
+        "run": "P(m) in a run",
+        "run_error": "Monte Carlo error",
+        "bridge": "P(m) by bridge sampling",
+        "bridge_error": "Monte Carlo error",
+    }
+    return table_of_cases("m", columns, figures)

@@ -1,4 +1,4 @@
-"""Models of the shapes that strain a linear solver."""
+"""Builds models of the shapes that strain a linear solver."""
 
 from functools import reduce
 
@@ -9,7 +9,7 @@ import parddc
 
 
 def _walk(levels: int, step: float) -> sparse.csr_array:
-    """One level up or down, drawn towards the middle."""
+    """Return the law of a variable that moves one level up or down, and is drawn towards the middle."""
     up = step * np.linspace(1.5, 0.5, levels)
     down = up[::-1].copy()
     up[-1] = down[0] = 0
@@ -41,7 +41,7 @@ def renewal(states: int, choices: int = 2, discount: float = 0.99) -> parddc.Mod
 
 
 def product(variables: int, levels: int, discount: float = 0.99, coupled: bool = False) -> parddc.Model:
-    """Entry and exit, with profit the sum of several state variables.
+    """A firm enters and exits, and its profit is the sum of several state variables.
 
     They move independently, unless `coupled`: then all move faster when the firm is in and profit is high.
     """
@@ -56,7 +56,7 @@ def product(variables: int, levels: int, discount: float = 0.99, coupled: bool =
 
 
 def fleet(mileages: int, prices: int, discount: float = 0.999) -> parddc.Model:
-    """`renewal` with two prices that wander. Wear drifts one way, which iterative solvers find hard."""
+    """A machine wears as in `renewal`, while two prices wander. Iterative solvers find the drift hard."""
     machine, market = renewal(mileages), sparse.kron(_walk(prices, 0.2), _walk(prices, 0.1))
     cost = np.add.outer(*[np.linspace(0.4, 0.6, prices)] * 2).ravel()
     features = (machine.features[:, None] * cost[:, None, None]).reshape(-1, 2, 3)

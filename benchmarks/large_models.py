@@ -1,30 +1,30 @@
-"""Log-likelihood with gradient on large models, beside SciPy's best solver for each, and its growth.
+"""Times the log-likelihood with its gradient on large models, beside SciPy's best solver for each.
 
 Both sides follow one path of nearby parameters, start each solve from the last solution, and stop at the same
-tolerance. Each of SciPy's candidates is tried on the first step, and the fastest that agrees is timed. The
-sides take turns, so that each round gives one ratio. Times are CPU times on one thread.
+tolerance. Each of SciPy's candidates is tried on the first step, and the fastest that agrees is timed.
 """
 
-import json
-import time
-import tracemalloc
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import bicgstab, gmres
-from threadpoolctl import threadpool_limits
 
 import parddc
 from benchmarks.baselines.dense_numpy import DenseNumpy
 from benchmarks.baselines.scipy_solvers import DenseKrylov, SparseKrylov, SuperLU
-from benchmarks.chains import spread
 from benchmarks.large_cases import dense, fleet, product, renewal
-from parddc.likelihood.compiled import plan_of
+from benchmarks.tables import table_of_cases
+from benchmarks.timing import spread, timed
 from parddc.likelihood.solver import Solver
 
-ROUNDS, STEPS, STEP = 5, 3, 0.01
+Point = tuple[np.ndarray, parddc.Mixture]
+Side = Callable[[np.ndarray, parddc.Mixture], Any]
+ROUNDS = 5
+STEPS_A_ROUND = 3
+STEP_SIZE = 0.01  # the standard deviation of each parameter's step
+TOLERANCE = 1e-6  # of `_error`, between sides that agree
 _GMRES = partial(gmres, restart=50)
 SCIPY: dict[str, Callable[..., DenseNumpy]] = {
     "LAPACK": DenseNumpy,
@@ -40,123 +40,98 @@ _ITERATIVE = ["GMRES", "BiCGSTAB"]
 _SMALL = ["SuperLU, COLAMD", "SuperLU, minimum degree", *_ITERATIVE]
 # The model, the components, and the solvers that are not hopeless on it
 CASES: dict[str, tuple[Callable[[], parddc.Model], int, list[str]]] = {
-    "2,000 dense states": (partial(dense, 2000), 2, ["LAPACK", "dense GMRES", "dense BiCGSTAB"]),
-    "100,000 sparse states": (partial(renewal, 100_000), 2, ["SuperLU, COLAMD", "BiCGSTAB"]),
-    "five independent state variables": (partial(product, 4, 8), 2, _ITERATIVE),
-    "five coupled state variables": (partial(product, 4, 8, coupled=True), 2, _ITERATIVE),
-    "wear and two prices": (partial(fleet, 90, 10), 2, [*_ITERATIVE, "BiCGSTAB with incomplete LU"]),
-    "ten choices": (partial(renewal, 1000, 10), 2, _SMALL),
-    "ten components": (partial(renewal, 1000), 10, _SMALL),
+    "Dense transitions": (partial(dense, 2000), 2, ["LAPACK", "dense GMRES", "dense BiCGSTAB"]),
+    "Wear and renewal": (partial(renewal, 100_000), 2, ["SuperLU, COLAMD", "BiCGSTAB"]),
+    "Five independent state variables": (partial(product, 4, 8), 2, _ITERATIVE),
+    "Five coupled state variables": (partial(product, 4, 8, coupled=True), 2, _ITERATIVE),
+    "Wear and two prices": (partial(fleet, 90, 10), 2, [*_ITERATIVE, "BiCGSTAB with incomplete LU"]),
+    "Ten choices": (partial(renewal, 1000, 10), 2, _SMALL),
+    "Ten components": (partial(renewal, 1000), 10, _SMALL),
 }
-SIZES = (100, 1000, 10_000, 100_000)
-
-Point = tuple[np.ndarray, parddc.Mixture]
 
 
 def _path(model: parddc.Model, m: int, length: int) -> list[Point]:
-    """A random walk in every parameter."""
-    rng, shocked = np.random.default_rng(0), model.n_choices - 1
-    start = np.r_[-1, 1, 1, rng.normal(0, 0.3, m * (shocked + 2))]
+    """Return a random walk in the three payoff parameters and in m components."""
+    generator, shocked = np.random.default_rng(0), model.n_choices - 1
+    start = np.r_[-1, 1, 1, generator.normal(0, 0.3, m * (shocked + 2))]
     path = []
-    for point in start + STEP * np.cumsum(rng.normal(size=(length, len(start))), axis=0):
-        theta, weights, scales, locations = np.split(point, [3, 3 + m, 3 + 2 * m])
-        shares = np.exp(weights) / np.exp(weights).sum()
-        path.append((theta, parddc.Mixture(shares, locations.reshape(m, shocked), np.exp(scales))))
+    for point in start + STEP_SIZE * np.cumsum(generator.normal(size=(length, len(start))), axis=0):
+        theta, log_weights, log_scales, locations = np.split(point, [3, 3 + m, 3 + 2 * m])
+        weights = np.exp(log_weights) / np.exp(log_weights).sum()
+        path.append((theta, parddc.Mixture(weights, locations.reshape(m, shocked), np.exp(log_scales))))
     return path
 
 
-def _counts(model: parddc.Model, point: Point) -> np.ndarray:
-    return parddc.solve(model, 0.9 * point[0], point[1]).ccp * 1000 / model.n_states
-
-
-def _scipy(baseline: DenseNumpy) -> Callable[..., Any]:
+def _side_of(baseline: DenseNumpy) -> Side:
     return lambda theta, shocks: baseline(theta, (shocks.weights, shocks.locations, shocks.scales))
 
 
-def _timed(evaluate: Callable[..., Any], points: Sequence[Point]) -> tuple[float, np.ndarray]:
-    """Seconds for each point, and a row of the log-likelihood and its gradient for each."""
-    start = time.process_time()
-    results = [evaluate(*point) for point in points]
-    seconds = (time.process_time() - start) / len(points)
+def _follow(side: Side, points: Sequence[Point]) -> tuple[np.ndarray, float]:
+    """Return a row of the log-likelihood and its gradient for each point, and the CPU seconds a point."""
+    results, seconds = timed(lambda: [side(*point) for point in points])
     # Weights sum to one, so only differences of their derivatives mean anything.
-    return seconds, np.array([np.r_[r[0], r[1], np.diff(r[2]), r[3].ravel(), r[4]] for r in results])
+    rows = [
+        np.r_[loglik, d_theta, np.diff(d_weights), d_locations.ravel(), d_scales]
+        for loglik, d_theta, d_weights, d_locations, d_scales, *_ in results
+    ]
+    return np.array(rows), seconds / len(points)
 
 
 def _error(ours: np.ndarray, theirs: np.ndarray) -> float:
-    """The largest relative error in the log-likelihood or, beside its largest element, in the gradient."""
+    """Return the largest relative error of the log-likelihood, or of the gradient to its largest element."""
     gradient = np.abs(ours - theirs)[:, 1:].max(axis=1) / np.abs(ours[:, 1:]).max(axis=1)
     return float(max(np.abs(theirs[:, 0] / ours[:, 0] - 1).max(), gradient.max()))
 
 
-def compare(build: Callable[[], parddc.Model], m: int, candidates: Sequence[str]) -> dict[str, Any]:
-    """One model's times. `speed_up` is None unless the answers agree at every point."""
-    start = time.process_time()
-    model = build()
-    plan, set_up = plan_of(model), time.process_time() - start
-    path = _path(model, m, 2 + ROUNDS * STEPS)
-    counts = _counts(model, path[0])
-    ours = Solver(model, counts).gradient
-    expected = _timed(ours, path[:2])[1][1:]
-    trials, baselines = {}, {}
-    for name in candidates:
-        baselines[name] = _scipy(SCIPY[name](model, counts))
+def _trials(ours: Side, baselines: dict[str, Side], first: Point, second: Point) -> dict[str, float]:
+    """Return the seconds of the step to the second point, for each baseline that gets our answer there."""
+    ours(*first)
+    expected, _ = _follow(ours, [second])
+    trials = {}
+    for name, baseline in baselines.items():
         try:
-            baselines[name](*path[0])
-            seconds, found = _timed(baselines[name], path[1:2])
+            baseline(*first)
+            found, seconds = _follow(baseline, [second])
         except ArithmeticError:
             continue
-        if _error(expected, found) < 1e-6:
-            trials[name] = 1e3 * seconds
+        if _error(expected, found) < TOLERANCE:
+            trials[name] = seconds
+    return trials
+
+
+def compare(build: Callable[[], parddc.Model], m: int, candidates: Sequence[str]) -> dict[str, Any]:
+    """Return one model's times. Raise AssertionError unless the answers agree at every point."""
+    model = build()
+    first, second, *path = _path(model, m, 2 + ROUNDS * STEPS_A_ROUND)
+    counts = parddc.solve(model, 0.9 * first[0], first[1]).ccp * 1000 / model.n_states
+    ours = Solver(model, counts).gradient
+    baselines = {name: _side_of(SCIPY[name](model, counts)) for name in candidates}
+    trials = _trials(ours, baselines, first, second)
     best = min(trials, key=trials.__getitem__)
-    times, error = np.empty((ROUNDS, 2)), 0.0
+    our_seconds, their_seconds = np.empty(ROUNDS), np.empty(ROUNDS)
     for turn in range(ROUNDS):
-        points = path[2 + turn * STEPS :][:STEPS]
-        times[turn], answers = zip(*(_timed(side, points) for side in (ours, baselines[best])), strict=True)
-        error = max(error, _error(*answers))
+        points = path[turn * STEPS_A_ROUND : (turn + 1) * STEPS_A_ROUND]
+        expected, our_seconds[turn] = _follow(ours, points)
+        found, their_seconds[turn] = _follow(baselines[best], points)
+        np.testing.assert_array_less(_error(expected, found), TOLERANCE)
     return {
         "states": model.n_states,
-        "method": plan.method + f", {plan.variables} variable(s) by diagonals" * (plan.variables > 0),
-        "set_up_seconds": set_up,
+        "milliseconds": spread(1e3 * our_seconds),
+        "scipy_trials": trials,
         "scipy_best": best,
-        "scipy_trials_milliseconds": trials,
-        "agree": error < 1e-6,
-        "relative_error": error,
-        "milliseconds": {"parddc": spread(1e3 * times[:, 0]), "scipy": spread(1e3 * times[:, 1])},
-        "speed_up": spread(times[:, 1] / times[:, 0]) if error < 1e-6 else None,
-    }
-
-
-def growth(sizes: Sequence[int] = SIZES) -> dict[str, Any]:
-    """Time, and peak memory from building the model to its first gradient, and their ratios between sizes."""
-    solvers, megabytes, path = [], [], _path(renewal(10), 2, 1 + 10 * ROUNDS)
-    Solver(renewal(10)).gradient(*path[0])  # loads the compiled code
-    for states in sizes:
-        tracemalloc.start()
-        model = renewal(states)
-        solvers.append(Solver(model, _counts(model, path[0])).gradient)
-        solvers[-1](*path[0])
-        megabytes.append(tracemalloc.get_traced_memory()[1] / 1e6)
-        tracemalloc.stop()
-    times = np.array(
-        [[_timed(each, path[1 + 10 * i :][:10])[0] for each in solvers] for i in range(ROUNDS)]
-    ).T
-    return {
-        str(states): {"milliseconds": spread(1e3 * times[i]), "megabytes": megabytes[i]}
-        | (
-            {"time_ratio": spread(times[i] / times[i - 1]), "memory_ratio": megabytes[i] / megabytes[i - 1]}
-            if i
-            else {}
-        )
-        for i, states in enumerate(sizes)
+        "speed_up": spread(their_seconds / our_seconds),
     }
 
 
 def measure() -> dict[str, Any]:
-    """Every case, and the growth with the number of states."""
-    with threadpool_limits(1):
-        plan_of(product(2, 12))  # loads the compiled analysis
-        return {"cases": {name: compare(*case) for name, case in CASES.items()}, "states": growth()}
+    return {name: compare(*case) for name, case in CASES.items()}
 
 
-if __name__ == "__main__":
-    print(json.dumps(measure(), indent=2))
+def tabulate(figures: dict[str, Any]) -> str:
+    columns = {
+        "states": "States",
+        "milliseconds": "Milliseconds",
+        "scipy_best": "SciPy's best",
+        "speed_up": "Times as fast",
+    }
+    return table_of_cases("Model", columns, figures)

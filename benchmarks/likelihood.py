@@ -1,22 +1,19 @@
-"""Log-likelihood with gradient along HMC paths at m = 2: parddc, dense NumPy, JAX, and Emax alone.
+"""Times the log-likelihood with its gradient along HMC paths, in parddc, dense NumPy and JAX.
 
-Every side starts each solve from its last solution and stops at the same tolerance. The sides take turns,
-so that each round gives one ratio under the same conditions.
+Every side starts each solve from its last solution, and stops at the same tolerance. A side is a function
+that returns one row for each point: the log-likelihood, and its gradient in the sampler's coordinates.
 """
 
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from importlib.metadata import version
 from typing import Any
-from unittest import mock
 
-import jax
 import numpy as np
 
+from benchmarks import machine, paper_cases
 from benchmarks.baselines.dense_numpy import DenseNumpy
-from benchmarks.baselines.jax_posterior import JaxPosterior
-from benchmarks.cases import target
-from benchmarks.chains import spread
-from benchmarks.stages import shares
+from benchmarks.tables import table_of_cases
+from benchmarks.timing import in_turns, spread
 from parddc.jit.cache import kernel
 from parddc.jit.structs import Matrix
 from parddc.sampler.chain import Chain, likelihood_at, prior_at
@@ -26,140 +23,127 @@ from parddc.sampler.replica import Replica
 from parddc.sampler.settings import Settings
 from parddc.sampler.target import Target
 
-M, PATHS, STEPS, ROUNDS = 2, 25, 12, 9
-REPEATS = 10  # of each Emax pass, so that their time stands well clear of the noise in the rest
+Side = Callable[[], Iterable[np.ndarray]]
+M = 2
+PATHS = 25
+STEPS = 12  # of a path
+ROUNDS = 9
+MOST_FALL = 50  # of the log posterior along a path; a path that falls further has diverged
+LOGLIK_TOLERANCE = 1e-6
+GRADIENT_TOLERANCE = 1e-3  # relative to the gradient's largest element
 
 
-def hmc_paths(replica: Replica) -> np.ndarray:
-    """Leapfrog paths from posterior draws at the tuned step size, without the divergent ones."""
-    chain, hmc, generator = (
-        replica.context.chain,
-        replica.context[HamiltonianMove].hamiltonian,
-        np.random.default_rng(0),
-    )
-    n, step = chain.prior.head + M * chain.prior.size, np.exp(hmc.path.log_step_sizes[M])
-    paths: list[list[np.ndarray]] = []
-    while len(paths) < PATHS:
+def _leapfrog_path(replica: Replica, generator: np.random.Generator) -> list[np.ndarray]:
+    """Return the points of a path from the replica's own, at its tuned step size; none if it diverges."""
+    chain, hmc = replica.context.chain, replica.context[HamiltonianMove].hamiltonian
+    size = chain.prior.head + M * chain.prior.size
+    step_size = np.exp(hmc.path.log_step_sizes[M])
+    point, momentum = chain.point[:size].copy(), generator.normal(size=size)
+    points, heights = [], []
+    for step in range(STEPS):
+        heights.append(prior_at(chain, point, M) + likelihood_at(chain, point, M, True))
+        if not np.ptp(heights) < MOST_FALL:
+            return []
+        points.append(point.copy())
+        kick(hmc.metric, M, size, step_size if step else step_size / 2, chain.gradient, momentum)
+        drift(hmc.metric, M, size, step_size, momentum, point)
+    return points
+
+
+def _hmc_points(replica: Replica) -> np.ndarray:
+    """Return the points of `PATHS` paths, each from the next posterior draw."""
+    generator = np.random.default_rng(0)
+    points: list[np.ndarray] = []
+    while len(points) < PATHS * STEPS:
         replica.advance(1)
-        x, p = chain.point[:n].copy(), generator.normal(size=n)
-        path, energies = [], []
-        for i in range(STEPS):
-            energies.append(prior_at(chain, x, M) + likelihood_at(chain, x, M, True))
-            path.append(x.copy())
-            kick(hmc.metric, M, n, step if i else step / 2, chain.gradient, p)
-            drift(hmc.metric, M, n, step, p, x)
-            if not np.ptp(energies) < 50:
-                break
-        else:
-            paths.append(path)
-    return np.concatenate(paths)
+        points += _leapfrog_path(replica, generator)
+    return np.array(points)
 
 
 @kernel
-def _evaluate(chain: Chain, points: Matrix, results: Matrix, repeat_emax: int) -> None:
-    problem, g = chain.problem, chain.gradient
+def _evaluate(chain: Chain, points: Matrix, rows: Matrix) -> None:
+    """Fill a row for each point, in compiled code, as the sampler calls the likelihood."""
+    gradient = chain.gradient
     for row in range(len(points)):
-        for i in range(len(g)):
-            g[i] = 0.0
-        before = problem.passes
-        results[row, 0] = chain.log_likelihood(points[row], M, True)
+        for i in range(len(gradient)):
+            gradient[i] = 0.0
+        rows[row, 0] = chain.log_likelihood(points[row], M, True)
         for i in range(points.shape[1]):
-            results[row, 1 + i] = g[i]
-        for _ in range((problem.passes - before) * repeat_emax):
-            problem.cells.emax_pass(0, len(problem.relative))
+            rows[row, 1 + i] = gradient[i]
 
 
-def _ours(chain: Chain, points: np.ndarray, repeat_emax: int = 0) -> Callable[[], np.ndarray]:
-    results = np.empty((len(points), 1 + points.shape[1]))
-    return lambda: (_evaluate(chain, points, results, repeat_emax), results)[1]
+def _parddc_side(chain: Chain, points: np.ndarray) -> Side:
+    rows = np.empty((len(points), 1 + points.shape[1]))
 
-
-def _unmerged(posterior: Target, tuned: Chain) -> Chain:
-    with mock.patch("parddc.sampler.context.reduced", lambda *both: both):
-        chain = Replica(posterior, Settings(components=M), 0, 0).context.chain
-    chain.problem.gradient_tolerance, chain.power = tuned.problem.gradient_tolerance, 1.0
-    return chain
-
-
-def _numpy(posterior: Target, points: np.ndarray, tolerance: float) -> Callable[[], np.ndarray]:
-    baseline, unpack = (
-        DenseNumpy(posterior.model, posterior.counts, tolerance),
-        JaxPosterior(posterior, 0).unpack,
-    )
-    parts = [[np.array(part) for part in unpack(point)] for point in points]
-    arguments = [(posterior.theta(free[None])[0], shocks) for free, *shocks in parts]
-    free = [posterior.model.parameters.index(name) for name in posterior.free]
-
-    def in_coordinates(shocks: Any, loglik: float, d_theta: Any, d_weights: Any, *rest: Any) -> np.ndarray:
-        weights, _, scales = shocks
-        by_component = [weights * (d_weights - weights @ d_weights), scales * rest[1], rest[0]]
-        return np.r_[loglik, scales @ rest[1], d_theta[free], np.column_stack(by_component).ravel()]
-
-    def run() -> Any:
-        results = [baseline(*given) for given in arguments]
-        return (in_coordinates(given[1], *result) for given, result in zip(arguments, results, strict=True))
+    def run() -> np.ndarray:
+        _evaluate(chain, points, rows)
+        return rows
 
     return run
 
 
-def _jax(posterior: Target, points: np.ndarray, tolerance: float) -> Callable[[], np.ndarray]:
-    evaluate = jax.value_and_grad(JaxPosterior(posterior, tolerance).log_likelihood, has_aux=True)
+def _numpy_side(target: Target, points: np.ndarray, tolerance: float, unpack: Callable[..., Any]) -> Side:
+    """Return the NumPy side. Its changes of coordinates, to the model's and back, are not timed."""
+    baseline = DenseNumpy(target.model, target.counts, tolerance)
+    free = [target.model.parameters.index(name) for name in target.free]
+    arguments = []
+    for point in points:
+        values, *shocks = map(np.array, unpack(point))
+        arguments.append((target.theta(values[None])[0], shocks))
 
-    def step(q: Any, point: Any) -> Any:
-        (loglik, q), gradient = evaluate(point, q)
-        return q, jax.numpy.append(loglik, gradient)
+    def rows(results: list[tuple[Any, ...]]) -> Iterator[np.ndarray]:
+        for (_, (weights, _, scales)), result in zip(arguments, results, strict=True):
+            loglik, d_theta, d_weights, d_locations, d_scales = result
+            d_log_weights = weights * (d_weights - weights @ d_weights)
+            by_component = np.column_stack([d_log_weights, scales * d_scales, d_locations])
+            yield np.r_[loglik, scales @ d_scales, d_theta[free], by_component.ravel()]
 
-    along = jax.jit(lambda points: jax.lax.scan(step, jax.numpy.zeros(posterior.model.n_states), points)[1])
-    return lambda: np.asarray(along(points))
-
-
-def _seconds(run: Callable[[], Any], repeats: int) -> float:
-    start = time.process_time()
-    for _ in range(repeats):
-        run()
-    return (time.process_time() - start) / repeats
+    return lambda: rows([baseline(theta, shocks) for theta, shocks in arguments])
 
 
-def _compare(posterior: Target) -> dict[str, Any]:
-    replica = Replica(posterior, Settings(components=M), 0, 0)
-    replica.advance(1001)
-    points, chain = hmc_paths(replica), replica.context.chain
+def _compare(target: Target) -> dict[str, Any]:
+    from benchmarks.baselines.jax_posterior import JaxPosterior  # JAX must start on one core
+
+    settings = Settings(components=M)
+    replica = Replica(target, settings, 0, 0)
+    replica.advance(settings.warmup + 1)
+    points, chain = _hmc_points(replica), replica.context.chain
     tolerance = chain.problem.gradient_tolerance
+    in_jax = JaxPosterior(target, tolerance)
+    along = in_jax.along_path()
     sides = {
-        "parddc": (_ours(chain, points), 20),
-        "parddc without merging states": (_ours(_unmerged(posterior, chain), points), 20),
-        "numpy": (_numpy(posterior, points, tolerance), 1),
-        "jax": (_jax(posterior, points, tolerance), 1),
+        "parddc": _parddc_side(chain, points),
+        "numpy": _numpy_side(target, points, tolerance, in_jax.unpack),
+        "jax": lambda: np.asarray(along(points)),
     }
-    passes = chain.problem.passes
-    ours = sides["parddc"][0]().copy()
-    passes = (chain.problem.passes - passes) / len(points)
-    errors = [np.abs(np.array(list(run())) - ours) for run, _ in sides.values()]
-    loglik_error = max(error[:, 0].max() for error in errors)
-    gradient_error = max((error[:, 1:].max(1) / np.abs(ours[:, 1:]).max(1)).max() for error in errors)
-    rounds = [[_seconds(*side) for side in sides.values()] for _ in range(ROUNDS)]
-    times = dict(zip(sides, 1e6 * np.array(rounds).T / len(points), strict=True))
-    # Turns this short keep a shared machine's changes of speed out of the difference.
-    pair = _ours(chain, points), _ours(chain, points, REPEATS)
-    turns = np.array([[_seconds(run, 1) for run in pair] for _ in range(15 * ROUNDS)])
-    alone, repeated = 1e6 * turns.reshape(ROUNDS, -1, 2).mean(axis=1).T / len(points)
-    times["emax"] = (repeated - alone) / REPEATS
+    ours, *others = (np.array(list(side())) for side in sides.values())
+    for theirs in others:
+        errors = np.abs(theirs - ours)
+        np.testing.assert_array_less(errors[:, 0], LOGLIK_TOLERANCE)
+        largest = np.abs(ours[:, 1:]).max(axis=1)
+        np.testing.assert_array_less(errors[:, 1:].max(axis=1), GRADIENT_TOLERANCE * largest)
+    seconds = in_turns(sides, ROUNDS)
     return {
-        "agree": bool(loglik_error < 1e-6 and gradient_error < 1e-3),
-        "loglik_error": loglik_error,
-        "relative_gradient_error": gradient_error,
-        "emax_passes": passes,
-        "microseconds": {name: spread(values) for name, values in times.items()},
-        "over_emax": spread(alone / times["emax"]),
-        "shares": shares(replica, passes),
-        **{name: spread(times[name] / times["parddc"]) for name in ("numpy", "jax")},
-        **{
-            f"{name}_unmerged": spread(times[name] / times["parddc without merging states"])
-            for name in ("numpy", "jax")
-        },
+        "states": target.model.n_states,
+        "choices": target.model.n_choices,
+        "microseconds": spread(1e6 * seconds["parddc"] / len(points)),
+        "over_numpy": spread(seconds["numpy"] / seconds["parddc"]),
+        "over_jax": spread(seconds["jax"] / seconds["parddc"]),
     }
 
 
 def measure() -> dict[str, Any]:
-    """Ratios of CPU time on both models."""
-    return {name: _compare(target(name)) for name in ("illness", "bus")}
+    with machine.one_core():
+        cases = {name: _compare(paper_cases.target(name)) for name in ("illness", "bus")}
+    return {"jax": version("jax"), "cases": cases}
+
+
+def tabulate(figures: dict[str, Any]) -> str:
+    columns = {
+        "states": "States",
+        "choices": "Choices",
+        "microseconds": "Microseconds",
+        "over_numpy": "Times as fast as NumPy",
+        "over_jax": f"Times as fast as JAX {figures['jax']}",
+    }
+    return table_of_cases("Model", columns, figures["cases"])

@@ -13,6 +13,7 @@ import parddc
 
 
 def _counts(ccp: np.ndarray, visits: np.ndarray, total: int) -> np.ndarray:
+    """Draw so many choices, in states that are visited in proportion to `visits`."""
     generator = np.random.default_rng(1)
     return generator.multinomial(generator.multinomial(total, visits / visits.sum()), ccp).astype(float)
 
@@ -26,9 +27,8 @@ def commuters() -> tuple[parddc.Model, Any]:
     shocks = generator.normal(size=(n, modes)) + generator.normal(size=(n, 1)) * [1, 1, 0, 0, 0]
     chosen = (features @ [-1.0, -0.5, 0.3, -0.4, 0.2, -0.8] + shocks).argmax(axis=1)
     names = ["cost", "time", *(f"mode{d}" for d in range(1, modes))]
-    return parddc.Model([sparse.eye_array(n, format="csr")] * modes, features, 0.0, names), np.eye(modes)[
-        chosen
-    ]
+    model = parddc.Model([sparse.eye_array(n, format="csr")] * modes, features, 0.0, names)
+    return model, np.eye(modes)[chosen]
 
 
 def brands() -> tuple[parddc.Model, Any]:
@@ -62,10 +62,10 @@ def trades() -> tuple[parddc.Model, Any]:
         return {"tuition": -1, "switch": -(s.last != choice)} if choice == "study" else {}
 
     def transition(s: Any, choice: str) -> dict[str, Any]:
-        grown = (
-            {} if choice == "home" else {choice: min(getattr(s, choice) + 1, 1 if choice == "study" else 5)}
-        )
-        return {"last": choice} | grown
+        if choice == "home":
+            return {"last": choice}
+        most = 1 if choice == "study" else 5
+        return {"last": choice, choice: min(getattr(s, choice) + 1, most)}
 
     space = parddc.StateSpace(last=choices, study=range(2), **dict.fromkeys(jobs, range(6)))
     model = space.model(choices, payoff, transition, 0.92, horizon=15)
@@ -103,9 +103,8 @@ def clinics() -> tuple[parddc.Model, Any]:
     def payoff(s: Any, choice: str) -> dict[str, float]:
         care = choices.index(choice)
         bill = -care * (1 - s.cover / 5) * (1 - s.spent / 14)
-        return {"pain": -s.illness / 10, "bill": bill, "travel": -s.distance * (care > 1) / 2} | (
-            {choice: 1} if care else {}
-        )
+        constant = {choice: 1} if care else {}
+        return {"pain": -s.illness / 10, "bill": bill, "travel": -s.distance * (care > 1) / 2} | constant
 
     def transition(s: Any, choice: str) -> list[tuple[dict[str, int], float]]:
         care = choices.index(choice)

@@ -1,40 +1,44 @@
-"""Effective draws of m: the default moves beside the paper's algorithm, both on parddc's core."""
+"""Compares the effective draws of m from the default moves with those from the paper's algorithm.
+
+Both run on parddc's likelihood, so the comparison is of the moves alone.
+"""
 
 from typing import Any
 
-from benchmarks.cases import target
-from benchmarks.chains import disagreement, sample, spread
+from benchmarks import paper_cases
+from benchmarks.chains import MOST_GAP, largest_gap, sample
+from benchmarks.tables import table
 from parddc.sampler.settings import Settings
 from parddc.sampler.target import Target
 
-SEEDS = range(3)
+CHAINS = 2
+WARMUP = 1000
+DRAWS = 7000
+SAMPLERS = {"default": "parddc's", "paper": "The paper's"}
 
 
-def _compare(posterior: Target) -> dict[str, Any]:
-    sides = {
-        name: [
-            sample(posterior, Settings(chains=1, draws=draws, seed=seed, algorithm=name)) for seed in SEEDS
-        ]
-        for name, draws in (("default", 5000), ("paper", 7000))
-    }
-    rates = {name: [run.ess()["m"] / run.seconds for run in runs] for name, runs in sides.items()}
-    gap = disagreement(*sides.values())
-    return {
-        "agree": gap < 4,
-        "largest_gap_in_errors": gap,
-        "ratio": spread([a / b for a, b in zip(*rates.values(), strict=True)]),
-        **{
-            name: {
-                "ess_of_m": spread([run.ess()["m"] for run in runs]),
-                "ess_of_m_a_second": spread(rates[name]),
-                "ess_of_m_per_1000": spread([1000 * run.ess()["m"] / run.evaluations for run in runs]),
-                "least_ess_a_second": spread([min(run.ess().values()) / run.seconds for run in runs]),
-            }
-            for name, runs in sides.items()
-        },
-    }
+def _compare(target: Target) -> dict[str, Any]:
+    runs = {}
+    for algorithm in SAMPLERS:
+        sample(target, Settings(chains=1, warmup=400, draws=20, algorithm=algorithm))  # loads the kernels
+        runs[algorithm] = sample(target, Settings(CHAINS, warmup=WARMUP, draws=DRAWS, algorithm=algorithm))
+    figures = {name: {"seconds": run.seconds, "ess_of_m": run.ess()["m"]} for name, run in runs.items()}
+    return figures | {"gap": largest_gap(runs["default"], runs["paper"])}
 
 
 def measure() -> dict[str, Any]:
-    """Each seed is one measurement, warm-up included."""
-    return {name: _compare(target(name)) for name in ("illness", "bus")}
+    return {name: _compare(paper_cases.target(name)) for name in ("illness", "bus")}
+
+
+def tabulate(figures: dict[str, Any]) -> str:
+    rows = []
+    for model, case in figures.items():
+        rates = {name: case[name]["ess_of_m"] / case[name]["seconds"] for name in SAMPLERS}
+        ratio = rates["default"] / rates["paper"] if case["gap"] < MOST_GAP else None
+        for name, label in SAMPLERS.items():
+            comparison = [case["gap"], ratio] if name == "paper" else ["", ""]
+            rows.append(
+                [model, label, case[name]["seconds"], case[name]["ess_of_m"], rates[name], *comparison]
+            )
+    headings = ["Model", "Moves", "CPU seconds", "ESS of m", "ESS a second", "Largest gap"]
+    return table([*headings, "parddc is faster by"], rows)

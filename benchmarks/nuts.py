@@ -1,109 +1,69 @@
-"""Least bulk ESS a CPU second at a fixed m, with warm-up: parddc beside NumPyro's NUTS on the JAX posterior.
+"""Compares the least ESS a CPU second of a default run at a fixed m with that of NumPyro's NUTS."""
 
-NUTS gets a head start: compilation is not counted, coordinates are in units of the prior's spread, chains
-begin at posterior draws, and every solve begins from a posterior draw's solution. On the paper's models it
-runs with a diagonal and with a dense metric, and the better one counts.
-"""
+from importlib.metadata import version
+from typing import Any, NamedTuple
 
-import time
-from typing import Any
-
-import jax
-import numpy as np
-from numpyro.infer.hmc import hmc
-
-from benchmarks import real_cases
-from benchmarks.baselines.jax_posterior import JaxPosterior
-from benchmarks.cases import target
-from benchmarks.chains import Chains, disagreement, reported, sample, spread, warmed_up
+from benchmarks import machine, paper_cases, real_cases
+from benchmarks.chains import MOST_GAP, Chains, largest_gap, sample, warmed_up
+from benchmarks.tables import table
 from parddc.inference.defaults.target import build_target
-from parddc.model.draws import Draws
 from parddc.sampler.settings import Settings
 from parddc.sampler.target import Target
 
-REAL = {"careers": (2, 1), "fishing": (4, 6)}  # m, and how many times the usual length NUTS runs
-M, CHAINS, WARMUP, DRAWS = 2, 2, 250, 500
-MOST_DOUBLINGS = (7, 8)  # in warm-up, and after it
+
+class Case(NamedTuple):
+    m: int
+    nuts_draws: int  # after half as many of warm-up. Models with cheap gradients get more.
+    metrics: tuple[str, ...]
 
 
-def _nuts_chain(posterior: Target, m: int, seed: int, dense: bool, times: int = 1) -> Chains:
-    warmup, kept = times * WARMUP, times * DRAWS
-    (replica,) = warmed_up(posterior, Settings(chains=1, components=m, seed=seed))
-    chain = replica.context.chain
-    start = chain.point[: chain.prior.head + m * chain.prior.size].copy()
-    baseline = JaxPosterior(posterior, chain.problem.gradient_tolerance)
-    variances = replica.context.prior_moments()[1]
-    units = np.sqrt(np.r_[variances[: chain.prior.head], np.tile(variances[chain.prior.head :], m)])
-    q = baseline.log_likelihood(start, np.zeros(posterior.model.n_states))[1]
-    assert abs(baseline.log_likelihood(start, q)[0] - replica.loglik) < 1e-3
-    begin, step = hmc(lambda z: -baseline.log_likelihood(z * units, q)[0] - baseline.log_prior(z * units))
-    options = {"dense_mass": dense, "max_tree_depth": MOST_DOUBLINGS, "trajectory_length": None}
-    state = begin(start / units, warmup, step_size=0.05, rng_key=jax.random.PRNGKey(seed), **options)
-
-    def draw(state: Any, _: None) -> Any:
-        state = step(state)
-        point = state.z * units
-        return state, (point, -state.potential_energy - baseline.log_prior(point), state.num_steps)
-
-    run = jax.jit(lambda state: jax.lax.scan(draw, state, length=warmup + kept)[1]).lower(state).compile()
-    clock = time.process_time()
-    points, loglik, steps = map(np.array, run(state))
-    seconds = time.process_time() - clock
-    free, *shocks = map(np.array, jax.vmap(baseline.unpack)(points[warmup:]))
-    draws = Draws(posterior.family, posterior.theta(free), *shocks, np.empty((kept, 0)))
-    return Chains(reported(posterior, draws, 1, loglik=loglik[warmup:]), seconds, int(steps.sum()))
+CASES = {
+    "illness": Case(2, 500, ("diagonal", "dense")),
+    "bus": Case(2, 1000, ("diagonal", "dense")),
+    "careers": Case(2, 500, ("dense",)),
+    "fishing": Case(4, 3000, ("dense",)),
+}
 
 
-def _rate(run: Chains) -> float:
-    return min(run.ess().values()) / run.seconds
+def _target(name: str) -> Target:
+    if name in real_cases.BUILDERS:
+        return build_target(*real_cases.case(name), {"family": "gumbel"})[0]
+    return paper_cases.target(name)
 
 
-def _compare(posterior: Target) -> dict[str, Any]:
-    ours = [sample(posterior, Settings(chains=1, components=M, seed=seed)) for seed in range(CHAINS)]
-    metrics = {
-        name: [_nuts_chain(posterior, M, seed, name == "dense") for seed in range(CHAINS)]
-        for name in ("diagonal", "dense")
-    }
-    best = max(metrics.values(), key=lambda runs: np.mean([_rate(run) for run in runs]))
-    gap = disagreement(ours, best)
-    sides = {"parddc": ours} | {f"nuts, {name}": runs for name, runs in metrics.items()}
-    return {
-        "agree": gap < 4,
-        "largest_gap_in_errors": gap,
-        "ratio": spread([_rate(a) / _rate(b) for a in ours for b in best]),
-        **{
-            name: {
-                "ess_a_second": spread([_rate(run) for run in runs]),
-                "least_ess": spread([min(run.ess().values()) for run in runs]),
-                "evaluations": spread([run.evaluations for run in runs]),
-            }
-            for name, runs in sides.items()
-        },
-    }
+def _figures(run: Chains) -> dict[str, float]:
+    return {"seconds": run.seconds, "least_ess": min(run.ess().values())}
+
+
+def _compare(target: Target, case: Case) -> dict[str, Any]:
+    from benchmarks.baselines import numpyro_nuts  # JAX must start on one core
+
+    (start,) = warmed_up(target, Settings(chains=1, components=case.m, seed=1))  # also loads the kernels
+    ours = sample(target, Settings(components=case.m))
+    by_metric = {}
+    for metric in case.metrics:
+        theirs = numpyro_nuts.sample(target, start, case.nuts_draws // 2, case.nuts_draws, metric == "dense")
+        by_metric[metric] = _figures(theirs) | {"gap": largest_gap(ours, theirs)}
+    return {"m": case.m, "parddc": _figures(ours), "nuts": by_metric}
 
 
 def measure() -> dict[str, Any]:
-    """Each chain is one measurement."""
-    return {name: _compare(target(name)) for name in ("illness", "bus")}
+    with machine.one_core():
+        cases = {name: _compare(_target(name), case) for name, case in CASES.items()}
+    return {"numpyro": version("numpyro"), "cases": cases}
 
 
-def compare_real(name: str, family: str) -> dict[str, Any]:
-    """A default run at a fixed m, beside one chain of NUTS with a dense metric."""
-    posterior, (m, times) = build_target(*real_cases.case(name), {"family": family})[0], REAL[name]
-    theirs = _nuts_chain(posterior, m, 0, True, times)  # which also compiles warm-up
-    ours = sample(posterior, Settings(components=m))
-    gap = disagreement([ours], [theirs])
-    return {
-        "agree": gap < 4,
-        "largest_gap_in_errors": gap,
-        "ratio": spread([_rate(ours) / _rate(theirs)]),
-    } | {
-        side: {"seconds": run.seconds, "least_ess": min(run.ess().values()), "evaluations": run.evaluations}
-        for side, run in (("parddc", ours), ("nuts", theirs))
-    }
+def tabulate(figures: dict[str, Any]) -> str:
+    def cells(run: dict[str, float]) -> list[float]:
+        return [run["seconds"], run["least_ess"], run["least_ess"] / run["seconds"]]
 
-
-def measure_real() -> dict[str, Any]:
-    return {
-        f"{name}, {family}": compare_real(name, family) for name in REAL for family in ("gumbel", "logit")
-    }
+    rows = []
+    for name, case in figures["cases"].items():
+        model, ours = f"{name}, m = {case['m']}", cells(case["parddc"])
+        rows.append([model, "parddc", *ours, "", ""])
+        for metric, run in case["nuts"].items():
+            theirs, gap = cells(run), run["gap"]
+            ratio = ours[-1] / theirs[-1] if gap < MOST_GAP else None
+            rows.append([model, f"NUTS, {metric} metric", *theirs, gap, ratio])
+    headings = ["Model", "Sampler", "CPU seconds", "Least ESS", "ESS a second", "Largest gap"]
+    return table([*headings, "parddc is faster by"], rows) + f"\n\nNumPyro's version is {figures['numpyro']}."

@@ -1,146 +1,71 @@
-"""Two ranks against one, the cost of storing, and peak memory: `python -m benchmarks.parallel`.
+"""Measures long runs of the illness example on one rank and two, and what storing their draws costs rank 0.
 
-Every figure comes from real `mpiexec` jobs and the time accounts in their run.json.
+Every figure comes from a real `mpiexec` job and the times in its run.json. Those are by the wall clock, so
+this section needs two idle cores.
 """
 
-import json
 import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from benchmarks.chains import spread
+from benchmarks.tables import table_of_cases
+from benchmarks.timing import spread
 from parddc.builtin.examples import write_example
 from parddc.store.folder import RunFolder
 
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-STORING = ("gathering", "storing", "checkpoints")
-REPEATS = 7
-MANY_RANKS = 64  # which need 16 GB
+STORING = ("gathering", "storing", "checkpoints")  # rank 0's accounts in run.json
+REPEATS = 3
 LAYOUTS = {
-    "independent chains": {"chains": 4, "rungs": 1, "warmup": 500, "draws": 3000},
-    "one ladder": {"chains": 1, "rungs": 8, "warmup": 400, "draws": 1400},
+    "4 chains": {"chains": 4, "warmup": 500, "draws": 3000},
+    "64 chains": {"chains": 64, "warmup": 500, "draws": 256},
+    "One ladder of 8 rungs": {"chains": 1, "rungs": 8, "warmup": 400, "draws": 1400},
 }
-# Sweeps of this model are cheap, which fills the store fastest.
-SMALL = """
-model = { builtin = "rust", states = 8, discount = 0.9 }
-data.population = { per_state = 20, theta = [3.0, -0.2] }
-sampler.components = 1
-"""
-_RANK = """
-import atexit, os, resource
-from parddc.cli.main import main
-rank = os.environ.get("PMI_RANK") or os.environ["OMPI_COMM_WORLD_RANK"]
-atexit.register(lambda: print(f"{rank} {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss}\\n", end=""))
-main()
-"""
 
 
-class Timed(NamedTuple):
-    folder: RunFolder
-    timing: dict[str, Any]
-    seconds: float  # of the whole command
-    megabytes: list[float]  # each rank's peak
+def _run(specification: Path, ranks: int, settings: dict[str, int]) -> RunFolder:
+    out = tempfile.mkdtemp(dir=specification.parent)
+    command = [MPIEXEC, "-n", str(ranks), sys.executable, "-m", "parddc", "run", specification, "--out", out]
+    flags = [f"--{name}={value}" for name, value in settings.items()]
+    subprocess.run([*command, "--no-summary", *flags], check=True, capture_output=True)
+    return RunFolder(out)
 
 
-def timed_run(spec: Path, ranks: int, **settings: int) -> Timed:
-    out = tempfile.mkdtemp(dir=spec.parent)
-    command = [MPIEXEC, "-n", str(ranks), sys.executable, "-c", _RANK]
-    command += ["run", spec, "--out", out, "--no-summary", *(f"--{key}={n}" for key, n in settings.items())]
-    began = time.perf_counter()
-    done = subprocess.run(command, capture_output=True, text=True)
-    seconds = time.perf_counter() - began
-    if done.returncode:
-        raise RuntimeError(done.stderr)
-    peaks = sorted(tuple(map(int, line.split())) for line in done.stdout.splitlines())
-    folder = RunFolder(out)
-    return Timed(folder, folder.manifest["timing"], seconds, [peak * 1024 / 1e6 for _, peak in peaks])
-
-
-def _two_against_one(pairs: list[tuple[Timed, Timed]]) -> dict[str, Any]:
-    for one, two in pairs:
-        np.testing.assert_equal(one.folder.block(), two.folder.block())
-    timings = [two.timing for _, two in pairs]
-    last = timings[-1]
+def _compare(specification: Path, settings: dict[str, int]) -> dict[str, Any]:
+    """Run one layout on one rank and two in turns, and check that the draws are the same."""
+    on_one, on_two, storing = np.empty((3, REPEATS))
+    for repeat in range(REPEATS):
+        one, two = (_run(specification, ranks, settings) for ranks in (1, 2))
+        np.testing.assert_equal(one.block(), two.block())
+        on_one[repeat] = one.manifest["timing"]["elapsed"]
+        on_two[repeat] = two.manifest["timing"]["elapsed"]
+        storing[repeat] = sum(two.manifest["timing"][account] for account in STORING)
     return {
-        "speed_up": spread([one.timing["elapsed"] / two.timing["elapsed"] for one, two in pairs]),
-        "speed_up_with_start": spread([one.seconds / two.seconds for one, two in pairs]),
-        "seconds_on_two": spread([timing["elapsed"] for timing in timings]),
-        "set_up_seconds": spread([timing["set_up"] for timing in timings]),
-        # Above 1 if a core is slower while the other is busy, which no scheduling can help.
-        "work_on_two_over_one": spread([_work(two.timing) / _work(one.timing) for one, two in pairs]),
-        # What the ratio would be if it were not, from the share of each job's time that goes to that work.
-        "speed_up_at_equal_core_speed": spread([_busy(two.timing) / _busy(one.timing) for one, two in pairs]),
-        "storing_share": spread([sum(t[part] for part in STORING) / t["elapsed"] for t in timings]),
-        "shares_by_rank": [
-            {name: value / last["elapsed"] for name, value in worker.items() if name != "sent"}
-            for worker in last["workers"]
-        ],
-        "owners": last["owners"],
-        "bytes_a_message": {
-            kind: sent["bytes"] / sent["messages"]
-            for worker in last["workers"]
-            for kind, sent in worker["sent"].items()
-        },
-        "megabytes_by_rank": pairs[-1][1].megabytes,
+        "draws": settings["chains"] * settings["draws"],
+        "seconds_on_two": spread(on_two),
+        "speed_up": spread(on_one / on_two),
+        "percent_storing": spread(100 * storing / on_two),
     }
 
 
-def _work(timing: dict[str, Any]) -> float:
-    return sum(worker["sampling"] + worker["deriving"] for worker in timing["workers"])
+def measure() -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        write_example("illness", Path(folder))
+        specification = Path(folder, "spec.toml")
+        _run(specification, 1, {"chains": 1, "rungs": 2, "warmup": 400, "draws": 20})  # compiles, if need be
+        return {name: _compare(specification, settings) for name, settings in LAYOUTS.items()}
 
 
-def _busy(timing: dict[str, Any]) -> float:
-    return _work(timing) / timing["elapsed"]
-
-
-def _memory(folder: Path, draws: int) -> dict[str, Any]:
-    (folder / "small.toml").write_text(SMALL)
-    usual, long = (timed_run(folder / "small.toml", 2, draws=n) for n in (draws, 10 * draws))
-    return {
-        "draws_a_chain": [draws, 10 * draws],
-        "megabytes_by_rank": [usual.megabytes, long.megabytes],
-        "ratio": max(long.megabytes) / max(usual.megabytes),
+def tabulate(figures: dict[str, Any]) -> str:
+    columns = {
+        "draws": "Stored draws",
+        "seconds_on_two": "Seconds on two ranks",
+        "speed_up": "Times as fast as one rank",
+        "percent_storing": "Percent of rank 0's time in storing",
     }
-
-
-def _many_ranks(spec: Path, length: float) -> dict[str, Any]:
-    """Eight ladders of eight rungs, on far more ranks than cores. Only draws and memory mean much."""
-    settings = {"chains": 8, "rungs": 8, "warmup": round(200 * length), "draws": round(500 * length)}
-    two, many = (timed_run(spec, ranks, **settings) for ranks in (2, MANY_RANKS))
-    np.testing.assert_equal(two.folder.block(), many.folder.block())
-    return {
-        "ranks": MANY_RANKS,
-        "settings": settings,
-        "rank_0_megabytes": {"on two": two.megabytes[0], "on many": many.megabytes[0]},
-        "other_megabytes": spread(many.megabytes[1:]),
-        "storing_share": sum(many.timing[part] for part in STORING) / many.timing["elapsed"],
-        "coordinating_share": many.timing["workers"][0]["coordinating"] / many.timing["elapsed"],
-    }
-
-
-def measure(length: float = 1.0) -> dict[str, Any]:
-    """All figures, on the illness example. `length` multiplies the runs, and below 1 each is done once."""
-    with tempfile.TemporaryDirectory() as name:
-        write_example("illness", folder := Path(name))
-        spec, results = folder / "spec.toml", {}
-        timed_run(spec, 1, chains=1, warmup=8, draws=1)  # compiles, if need be
-        for layout, settings in LAYOUTS.items():
-            settings = settings | {key: round(length * settings[key]) for key in ("warmup", "draws")}
-            pairs = [
-                (timed_run(spec, 1, **settings), timed_run(spec, 2, **settings))
-                for _ in range(REPEATS if length >= 1 else 1)
-            ]
-            results[layout] = {"settings": settings} | _two_against_one(pairs)
-        results["ten times the draws"] = _memory(folder, round(5000 * length))
-        results["many ranks"] = _many_ranks(spec, length)
-    return results
-
-
-if __name__ == "__main__":
-    print(json.dumps(measure(*map(float, sys.argv[1:])), indent=1))
+    return table_of_cases("Layout", columns, figures)

@@ -1,4 +1,4 @@
-"""Where the public data lie. docs/public-data.md says how to obtain each file."""
+"""Finds the public data. docs/public-data.md says how to obtain each file."""
 
 import os
 from pathlib import Path

@@ -1,23 +1,27 @@
-"""CPU time and peak memory of reading a panel of the bus model: `python -m benchmarks.reading`."""
+"""Measures the CPU time and peak memory of reading a long panel of the bus model from each kind of file."""
 
-import multiprocessing
-import resource
 import tempfile
-import time
-from concurrent.futures import ProcessPoolExecutor
-from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import parddc
+from benchmarks.tables import table_of_cases
+from benchmarks.timing import in_new_process, peak_megabytes, timed
 
-ROWS = (2_500_000, 10_000_000)
+ROWS = 5_000_000
 PERIODS = 20
-FILES = ("sorted.csv", "shuffled.csv", "sorted.dta", "sorted.parquet")
+THETA = [5.0727, -0.002293]  # the paper's true costs
+FILES = {
+    "CSV": "sorted.csv",
+    "CSV, rows shuffled": "shuffled.csv",
+    "Stata": "sorted.dta",
+    "Parquet": "sorted.parquet",
+}
 
 
-def write(folder: Path, rows: int) -> None:
+def _write(folder: Path, rows: int) -> None:
     panel = parddc.simulate(
-        parddc.rust(), [5.0727, -0.002293], units=rows // PERIODS, periods=PERIODS, start=list(range(60))
+        parddc.rust(), THETA, units=rows // PERIODS, periods=PERIODS, start=list(range(60))
     )
     panel.to_csv(folder / "sorted.csv", index=False)
     panel.sample(frac=1, random_state=0).to_csv(folder / "shuffled.csv", index=False)
@@ -25,26 +29,17 @@ def write(folder: Path, rows: int) -> None:
     panel.to_parquet(folder / "sorted.parquet", index=False)
 
 
-def read(path: Path, rows: int) -> str:
-    model = parddc.rust()
-    import_module("parddc.data.tables.panel")
-    start = time.process_time()
-    data = parddc.read_data(model, path)
-    seconds = time.process_time() - start
-    assert data.counts.sum() == rows
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-    return f"{path.name:16}{rows:12,} rows {seconds:6.1f} CPU s {peak / 1e9:6.2f} GB"
+def _read(path: Path) -> dict[str, Any]:
+    model, read_data = parddc.rust(), parddc.read_data  # imported before the clock starts
+    data, seconds = timed(lambda: read_data(model, path))
+    return {"rows": int(data.counts.sum()), "seconds": seconds, "megabytes": peak_megabytes()}
 
 
-def main() -> None:
-    # A new process for each task, since a process's peak memory never falls.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        for rows in ROWS:
-            with tempfile.TemporaryDirectory() as folder:
-                pool.submit(write, Path(folder), rows).result()
-                for name in FILES:
-                    print(pool.submit(read, Path(folder) / name, rows).result(), flush=True)
+def measure() -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        in_new_process(_write, Path(folder), ROWS)
+        return {kind: in_new_process(_read, Path(folder, name)) for kind, name in FILES.items()}
 
 
-if __name__ == "__main__":
-    main()
+def tabulate(figures: dict[str, Any]) -> str:
+    return table_of_cases("File", {"rows": "Rows", "seconds": "CPU seconds", "megabytes": "Peak MB"}, figures)

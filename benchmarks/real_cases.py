@@ -1,4 +1,4 @@
-"""The models that users bring, by name, and the releases that a benchmark may run beside the checkout.
+"""Builds the models that users bring, by name, and unpacks a release to run beside the checkout.
 
 Only public names of parddc are used, so that a released version can build the same cases.
 """
@@ -20,13 +20,13 @@ import parddc
 from benchmarks import made_up_cases
 from benchmarks.models import crackers, firms, one_off, wives, young_men
 
-FIRST_RELEASE, RELEASE = "3a43ccd", "7249558"
+RELEASE = "7249558"
 CHECKOUT = Path(__file__).resolve().parents[1]
 
 
 @contextlib.contextmanager
 def released(commit: str = RELEASE) -> Iterator[Path]:
-    """A folder that holds a released package."""
+    """Yield a folder that holds the package as it was at a commit."""
     archive = subprocess.run(
         ["git", "archive", commit, "parddc"], cwd=CHECKOUT, check=True, capture_output=True
     )
@@ -36,6 +36,7 @@ def released(commit: str = RELEASE) -> Iterator[Path]:
 
 
 def _retirement() -> tuple[parddc.Model, Any]:
+    """Return the bundled retirement example."""
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-P", "-m", "parddc", "example", "retirement", folder]
         subprocess.run(command, check=True, capture_output=True)

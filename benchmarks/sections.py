@@ -17,6 +17,18 @@ SECTIONS = {
     "real_ladders": "real_runs:measure_ladders",
     "ablation": "ablation:measure",
     "start_up": "start_up:measure",
+    "evidence": "evidence:measure",
+    "mixing": "mixing:measure",
+    "nuts": "nuts:measure",
+    "likelihood": "likelihood:measure",
+    "large_models": "large_models:measure",
+    "games": "games:measure",
+    "static_tables": "static_tables:measure",
+    "likelihood_costs": "likelihood_costs:measure",
+    "sensitivity": "sensitivity:measure",
+    "summaries": "summaries:measure",
+    "reading": "reading:measure",
+    "long_runs": "parallel:measure",
 }
 
 

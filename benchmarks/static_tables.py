@@ -1,12 +1,11 @@
-"""A static logit from a long table to its estimates and standard errors, beside xlogit.
+"""Times a static logit from a long table to its estimates and standard errors, beside xlogit.
 
 Both sides begin with the same DataFrame, and take turns in one process.
 """
 
-import json
 import logging
-import time
-from collections.abc import Callable
+from functools import partial
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,12 @@ import pandas as pd
 
 import parddc
 from benchmarks import public_data
-from benchmarks.chains import spread
 from benchmarks.models.one_off import SWISS_MODES
+from benchmarks.tables import table_of_cases
+from benchmarks.timing import in_turns, spread
 
 ROUNDS = 9
+TOLERANCE = 1e-4  # between the two sides' estimates
 COLUMNS = {"case": "case", "alternative": "alternative", "choice": "chosen"}
 
 
@@ -50,7 +51,7 @@ def _ours(table: pd.DataFrame, attributes: list[str]) -> dict[str, float]:
 
 
 def _theirs(table: pd.DataFrame, attributes: list[str]) -> dict[str, float]:
-    from xlogit import MultinomialLogit
+    from xlogit import MultinomialLogit  # which only measuring needs
 
     columns = {
         "y": table["chosen"],
@@ -64,29 +65,30 @@ def _theirs(table: pd.DataFrame, attributes: list[str]) -> dict[str, float]:
     return dict(zip(names, model.coeff_, strict=True))
 
 
-def _seconds(fit: Callable[..., Any], *arguments: Any) -> float:
-    start = time.process_time()
-    fit(*arguments)
-    return time.process_time() - start
-
-
-def _compare(*case: Any) -> dict[str, Any]:
-    ours, theirs = _ours(*case), _theirs(*case)
-    gap = max(abs(ours[name] - theirs[name]) for name in ours | theirs)
-    seconds = np.array([[_seconds(fit, *case) for fit in (_ours, _theirs)] for _ in range(ROUNDS)])
+def _compare(table: pd.DataFrame, attributes: list[str]) -> dict[str, Any]:
+    sides = {"parddc": partial(_ours, table, attributes), "xlogit": partial(_theirs, table, attributes)}
+    ours, theirs = (fit() for fit in sides.values())
+    np.testing.assert_array_less([abs(ours[name] - theirs[name]) for name in ours | theirs], TOLERANCE)
+    seconds = in_turns(sides, ROUNDS)
     return {
-        "agree": bool(gap < 1e-4),
-        "largest_gap": gap,
-        "seconds": {"parddc": spread(seconds[:, 0]), "xlogit": spread(seconds[:, 1])},
-        "speed_up": spread(seconds[:, 1] / seconds[:, 0]),
+        "choices": int(table["chosen"].sum()),
+        "parameters": len(ours),
+        "seconds": spread(seconds["parddc"]),
+        "speed_up": spread(seconds["xlogit"] / seconds["parddc"]),
     }
 
 
 def measure() -> dict[str, Any]:
-    """Return CPU times and the agreement of the estimates, on both tables."""
     logging.getLogger("parddc").setLevel(logging.WARNING)
-    return {table.__name__: _compare(*table()) for table in (swissmetro, simulated)}
+    cases = {"Swissmetro": _compare(*swissmetro()), "Simulated": _compare(*simulated())}
+    return {"xlogit": version("xlogit"), "cases": cases}
 
 
-if __name__ == "__main__":
-    print(json.dumps(measure(), indent=1))
+def tabulate(figures: dict[str, Any]) -> str:
+    columns = {
+        "choices": "Choices",
+        "parameters": "Parameters",
+        "seconds": "CPU seconds",
+        "speed_up": f"Times as fast as xlogit {figures['xlogit']}",
+    }
+    return table_of_cases("Table", columns, figures["cases"])

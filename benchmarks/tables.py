@@ -1,10 +1,13 @@
 """Writes figures as the cells of a Markdown table."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 
 
 def number(value: float) -> str:
     """Return a measured number to three significant digits, with no exponent."""
+    if not math.isfinite(value):
+        return "–"
     rounded = float(f"{value:.3g}")
     exponent = int(f"{rounded:e}".partition("e")[2])
     return f"{rounded:,.{max(2 - exponent, 0)}f}"
@@ -26,3 +29,11 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """Return a Markdown table. A cell is text, a number, a truth value, a `timing.spread` or None."""
     lines = [headings, ["---"] * len(headings), *([_cell(value) for value in row] for row in rows)]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def table_of_cases(
+    heading: str, columns: Mapping[str, str], cases: Mapping[str, Mapping[str, object]]
+) -> str:
+    """Return a table with a row for each case. `columns` has the heading of each figure to show."""
+    rows = ([name, *(figures[key] for key in columns)] for name, figures in cases.items())
+    return table([heading, *columns.values()], rows)

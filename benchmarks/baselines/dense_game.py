@@ -1,5 +1,6 @@
-"""A game's anchored likelihood and its gradient in dense NumPy, for mixtures of logits. It is also an oracle.
+"""Computes a game's anchored likelihood and its gradient in dense NumPy, for mixtures of logits.
 
+The tests use it as an oracle.
 It is parddc's method as a capable user would write it, and shares no code with parddc's core: each player's
 own problem from its last solution, Newton steps with rivals eliminated state by state and one LU over
 (player, state), and an adjoint solve. Every choice must be available.
@@ -15,16 +16,12 @@ OWN_TOLERANCE = 3e-3  # of the last step on the players' own problems, as in par
 
 
 class DenseGame:
-    """Call with theta and the shocks. Arrays are by player, state, and choice or profile."""
+    """Evaluates a likelihood at theta and shocks. Arrays are by player, state, and choice or profile."""
 
     def __init__(self, game: Any, counts: np.ndarray, tolerance: float = 1e-11) -> None:
         players, states, choices = game.shape
-        self.counts, self.anchor, self.discount, self.tolerance = (
-            counts,
-            game.anchor,
-            game.discount,
-            tolerance,
-        )
+        self.counts, self.tolerance = counts, tolerance
+        self.anchor, self.discount = game.anchor, game.discount
         self.made = np.indices((choices,) * players).reshape(players, -1)
         self.plays = (self.made[:, :, None] == np.arange(choices)).astype(float)  # (player, profile, choice)
         self.moves = game.discount * np.stack([g.toarray() for g in game.joint.transitions], axis=1)
@@ -47,9 +44,11 @@ class DenseGame:
         return own.prod(axis=0) / own, own
 
     def _mean_moves(self, beliefs: np.ndarray) -> np.ndarray:
+        """Return the discounted transitions of each player's choices, averaged over its rivals'."""
         return (beliefs[:, :, None] * self.plays.swapaxes(1, 2)[:, None]) @ self.moves
 
     def _choose(self, values: np.ndarray, shocks: Shocks) -> tuple[np.ndarray, np.ndarray]:
+        """Return Emax and the choice probabilities at these values, and keep each component's."""
         weights, locations, scales = shocks
         z = (values + locations[:, None, None]) / scales[:, None, None, None]
         top = z.max(axis=-1, keepdims=True)
@@ -60,6 +59,7 @@ class DenseGame:
         return np.tensordot(weights, self.emaxes, 1), np.tensordot(weights, self.parts, 1)
 
     def _own_problems(self, payoffs: np.ndarray, shocks: Shocks) -> np.ndarray:
+        """Return each player's values when its rivals play the anchor."""
         mean, moves, later = (self.anchor_beliefs * payoffs) @ self.plays, self.anchor_moves, self.start
         for _ in range(200):
             emax, ccp = self._choose(mean + (moves @ later[:, None, :, None])[..., 0], shocks)
@@ -94,6 +94,7 @@ class DenseGame:
         self.factors = linalg.lu_factor(matrix, check_finite=False)
 
     def _statewise(self, inverse: np.ndarray, table: np.ndarray) -> np.ndarray:
+        """Multiply each state's entries of a table (player, state, choice) by that state's matrix."""
         players, states, choices = table.shape
         return (
             (inverse @ table.swapaxes(0, 1).reshape(states, -1, 1))
@@ -131,11 +132,11 @@ class DenseGame:
         ratios = ratios + np.einsum("ixa,ijxac->jxc", multipliers, self.effects)
         flows = beliefs * (multipliers @ self.plays.swapaxes(1, 2))
         means = (self.parts * ratios).sum(axis=-1)
-        pulls = self.parts * ((ratios - means[..., None]) / scales[:, None, None, None] + later[..., None])
+        d_shifts = self.parts * ((ratios - means[..., None]) / scales[:, None, None, None] + later[..., None])
         return (
             np.vdot(self.counts, np.log(ccp)),
             np.tensordot(flows, self.features, 3),
             (means + later * self.emaxes).sum(axis=(1, 2)),
-            weights[:, None] * pulls.sum(axis=(1, 2)),
-            -weights * (pulls * self.logs).sum(axis=(1, 2, 3)),
+            weights[:, None] * d_shifts.sum(axis=(1, 2)),
+            -weights * (d_shifts * self.logs).sum(axis=(1, 2, 3)),
         )

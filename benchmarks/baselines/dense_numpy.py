@@ -1,4 +1,4 @@
-"""The likelihood in dense NumPy, as a capable user would write it. It is also the tests' oracle.
+"""Computes the likelihood in dense NumPy, as a capable user would write it. It is also the tests' oracle.
 
 It shares no code with parddc's core: Newton steps on Q itself with LAPACK, from the last solution, and one
 adjoint solve with the last factorisation. Subclasses swap in SciPy's other solvers.
@@ -14,19 +14,19 @@ from parddc import Model
 
 
 class Cells(NamedTuple):
-    """One evaluation of the Bellman operator. The last five are by (component, state), for mixtures."""
+    """Holds one evaluation of the Bellman operator. Mixtures also fill the fields by (component, state)."""
 
     emax: np.ndarray
     ccp: np.ndarray
-    z: Any = None
-    share: Any = None
-    t: Any = None
-    ein: Any = None
-    p: Any = None
+    z: Any = None  # each shocked choice's value and location, less choice 0's value, in units of the scale
+    share: Any = None  # the softmax of z
+    t: Any = None  # the sum of exp(z - Euler's constant); choice 0 has the probability exp(-t)
+    ein: Any = None  # Ein(t), the gain over choice 0's value in units of the scale
+    p: Any = None  # the choice probabilities
 
 
 def bellman(v: np.ndarray, available: np.ndarray, shocks: Any) -> Cells:
-    """Emax and choice probabilities at the values v (state, choice)."""
+    """Return Emax and the choice probabilities at the values v (state, choice)."""
     if shocks is None:
         v = np.where(available, v, -np.inf)
         return Cells(special.logsumexp(v, axis=1), special.softmax(v, axis=1))
@@ -45,7 +45,7 @@ def bellman(v: np.ndarray, available: np.ndarray, shocks: Any) -> Cells:
 
 
 class DenseNumpy:
-    """Call with theta and (weights, locations, scales), or None for the logit."""
+    """Evaluates a likelihood at theta and shocks: (weights, locations, scales), or None for the logit."""
 
     def __init__(self, model: Model, counts: np.ndarray, tolerance: float = 1e-11) -> None:
         self.model, self.counts, self.tolerance = model, counts, tolerance
@@ -53,18 +53,19 @@ class DenseNumpy:
         self.prepare()
 
     def prepare(self) -> None:
+        """Lay out the discounted transitions, by choice and stacked into one matrix."""
         self.g = self.model.discount * np.stack([matrix.toarray() for matrix in self.model.transitions])
         self.stacked: Any = self.g.reshape(-1, self.model.n_states)
 
     def factor(self, ccp: np.ndarray) -> Callable[[np.ndarray, bool], np.ndarray]:
-        """A solver for I - beta P and its transpose."""
+        """Return a solver for I - beta P and its transpose."""
         matrix = np.matmul(-ccp[:, None], self.g.transpose(1, 0, 2))[:, 0]
         matrix.flat[:: len(matrix) + 1] += 1
         lu = linalg.lu_factor(matrix.T, overwrite_a=True, check_finite=False)
         return lambda b, transposed: linalg.lu_solve(lu, b, trans=int(not transposed), check_finite=False)
 
     def solve(self, theta: np.ndarray, shocks: Any) -> Cells:
-        """Stop once a step moves differences of Q by less than the tolerance times the narrowest scale."""
+        """Take Newton steps until differences of Q move by under the tolerance times the least scale."""
         model = self.model
         payoffs = model.features @ theta
         tolerance = self.tolerance * (1 if shocks is None else shocks[2].min())
@@ -80,7 +81,7 @@ class DenseNumpy:
         raise ArithmeticError("no convergence")
 
     def __call__(self, theta: np.ndarray, shocks: Any = None) -> tuple[Any, ...]:
-        """The log-likelihood, and its derivatives in theta and the mixture."""
+        """Return the log-likelihood, and its derivatives in theta and the mixture."""
         cells, n = self.solve(theta, shocks), self.counts
         seen = n > 0
         loglik = n[seen] @ np.log(cells.ccp[seen])

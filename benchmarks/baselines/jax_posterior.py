@@ -1,4 +1,4 @@
-"""The likelihood in jitted 64-bit JAX with implicit differentiation, and the prior, given m.
+"""Computes the likelihood in jitted 64-bit JAX with implicit differentiation, and the prior given m.
 
 Newton's method runs outside of automatic differentiation. One more step, with the last factors held
 constant, then carries the gradient, so reverse mode costs a single transposed solve. JAX's own `exp1`
@@ -20,6 +20,7 @@ jax.config.update("jax_enable_x64", True)
 
 
 def _series(function: Any, low: float, high: float) -> Any:
+    """Return the polynomial that interpolates a function at the Chebyshev points of an interval."""
     fit = Chebyshev.interpolate(function, 16, [low, high]).convert(kind=Polynomial, domain=[low, high])
     return lambda x: jnp.polyval(fit.coef[::-1], (2 * x - low - high) / (high - low), unroll=32)
 
@@ -30,6 +31,7 @@ _e1_tail = _series(lambda x: special.exp1(1 / x) * np.exp(1 / x) / x, 1 / 40, 1 
 
 @jax.custom_jvp
 def _ein(log_t: Any) -> Any:
+    """Return Ein(t) = E1(t) + log t + Euler's constant."""
     t = jnp.exp(jnp.minimum(log_t, 40.0))
     tail = log_t + np.euler_gamma + jnp.exp(-t) / t * _e1_tail(1 / jnp.clip(t, 4, 40))
     return jnp.where(t < 4, t * _ein_over_t(jnp.minimum(t, 4)), tail)
@@ -39,12 +41,16 @@ _ein.defjvps(lambda change, _, log_t: -change * jnp.expm1(-jnp.exp(jnp.minimum(l
 
 
 def _log_normals(rows: Any, x: Any) -> Any:
+    """Return the log density of independent x under a mixture with rows (weight, mean, sd)."""
     weights, means, sds = np.array(rows).T
     return jax.nn.logsumexp(stats.norm.logpdf(x[..., None], means, sds) + np.log(weights), axis=-1).sum()
 
 
 class JaxPosterior:
-    """Points have the sampler's coordinates. Choice 0 must be open, and the others as in the first period."""
+    """Evaluates a posterior at points in the sampler's coordinates.
+
+    Choice 0 must be available everywhere, and the others in every period as in the first.
+    """
 
     def __init__(self, target: Target, tolerance: float) -> None:
         self.target, self.tolerance, model = target, tolerance, target.model
@@ -59,7 +65,7 @@ class JaxPosterior:
         self.features = model.features[..., [model.parameters.index(name) for name in target.free]]
 
     def unpack(self, point: Any) -> tuple[Any, Any, Any, Any]:
-        """The free parameters, weights, locations and scales."""
+        """Return the free parameters, weights, locations and scales."""
         head = 1 + len(self.target.free)
         parts = point[head:].reshape(-1, self.size)
         return point[1:head], jax.nn.softmax(parts[:, 0]), parts[:, 2:], jnp.exp(point[0] + parts[:, 1])
@@ -68,6 +74,7 @@ class JaxPosterior:
         return self._emax(point, self.offsets + self.features @ self.unpack(point)[0] + (self.g @ q).T)
 
     def _emax(self, point: Any, v: Any) -> tuple[Any, Any]:
+        """Return Emax and the choice probabilities at the values v (state, choice)."""
         _, weights, locations, scales = self.unpack(point)
         available = self.target.model.available.reshape(-1, *v.shape)[0]
         if not self.target.family.unshocked:
@@ -82,7 +89,7 @@ class JaxPosterior:
         return v[:, 0] + (weights * scales) @ _ein(log_t), jnp.tensordot(weights, p, 1)
 
     def _by_induction(self, point: Any) -> Any:
-        """The choice probabilities, where there is no terminal value."""
+        """Return the choice probabilities, where there is no terminal value."""
         payoffs = self.offsets + self.features @ self.unpack(point)[0]
         if not self.target.model.horizon:
             return self._emax(point, payoffs)[1]
@@ -93,7 +100,7 @@ class JaxPosterior:
         return jax.lax.scan(period, jnp.zeros(payoffs.shape[1]), payoffs, reverse=True)[1]
 
     def log_likelihood(self, point: Any, start: Any) -> tuple[Any, Any]:
-        """The log-likelihood, and Q for the next start."""
+        """Return the log-likelihood, and Q for the next start."""
         model, seen = self.target.model, self.target.counts > 0
         if model.horizon or not model.discount:
             return self.target.counts[seen] @ jnp.log(self._by_induction(point)[seen]), start
@@ -118,8 +125,18 @@ class JaxPosterior:
         q = q + linalg.lu_solve(factors, self._bellman(point, q)[0] - q)
         return self.target.counts[seen] @ jnp.log(self._bellman(point, q)[1][seen]), q
 
+    def along_path(self) -> Any:
+        """Return a jitted function that gives a row of the log-likelihood and its gradient for each point."""
+        evaluate = jax.value_and_grad(self.log_likelihood, has_aux=True)
+
+        def step(q: Any, point: Any) -> Any:
+            (loglik, q), gradient = evaluate(point, q)
+            return q, jnp.append(loglik, gradient)
+
+        return jax.jit(lambda points: jax.lax.scan(step, jnp.zeros(self.target.model.n_states), points)[1])
+
     def log_prior(self, point: Any) -> Any:
-        """Up to a constant."""
+        """Return the log prior, up to a constant."""
         prior, free = self.target.prior, self.target.free
         parts = point[1 + len(free) :].reshape(-1, self.size)
         total = (prior.concentration / len(parts) * parts[:, 0] - jnp.exp(parts[:, 0])).sum()

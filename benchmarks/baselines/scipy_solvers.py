@@ -1,4 +1,4 @@
-"""The NumPy likelihood with each of SciPy's linear solvers that suits a large model.
+"""Computes the NumPy likelihood with each of SciPy's linear solvers that suits a large model.
 
 P is assembled on a pattern that is found once. The iterative solvers add a matrix of rank one to I - beta P,
 which moves its eigenvalue 1 - beta away from zero and changes the solution only by a known constant.
@@ -16,10 +16,12 @@ from benchmarks.baselines.dense_numpy import DenseNumpy
 from parddc import Model
 
 Inverse = Callable[[np.ndarray, bool], np.ndarray]
-STEP_ACCURACY, ADJOINT_ACCURACY = 1e-4, 1e-10  # the same as in parddc
+STEP_ACCURACY = 1e-4  # of a Newton step's linear solve, as in parddc
+ADJOINT_ACCURACY = 1e-10  # as in parddc
 
 
 def _iterated(method: Any, matrix: Any, discount: float, factors: Any = None) -> Inverse:
+    """Return a solver for I - beta P by an iterative method, which `factors` may precondition."""
     n = matrix.shape[0]
 
     def inverse(b: np.ndarray, transposed: bool) -> np.ndarray:
@@ -40,7 +42,7 @@ def _iterated(method: Any, matrix: Any, discount: float, factors: Any = None) ->
 
 
 class DenseKrylov(DenseNumpy):
-    """`method` is one of SciPy's iterative solvers."""
+    """Solves dense systems by `method`, one of SciPy's iterative solvers."""
 
     def __init__(self, model: Model, counts: np.ndarray, method: Any) -> None:
         self.method = method
@@ -53,6 +55,8 @@ class DenseKrylov(DenseNumpy):
 
 
 class _Sparse(DenseNumpy):
+    """Keeps the transitions sparse, and assembles I - beta P by one product with the probabilities."""
+
     def prepare(self) -> None:
         n = self.model.n_states
         self.stacked = self.model.discount * sparse.vstack(self.model.transitions, format="csr")
@@ -65,13 +69,13 @@ class _Sparse(DenseNumpy):
         self.identity = (union.row == union.col).astype(float)
 
     def matrix(self, ccp: np.ndarray) -> sparse.csr_array:
-        """I - beta P."""
+        """Return I - beta P."""
         self.pattern.data = self.identity - self.entries @ ccp.T.ravel()
         return self.pattern
 
 
 class SuperLU(_Sparse):
-    """A sparse LU without pivoting, under one of SuperLU's orderings."""
+    """Solves by a sparse LU without pivoting, under one of SuperLU's orderings."""
 
     def __init__(self, model: Model, counts: np.ndarray, ordering: str) -> None:
         self.ordering = ordering
@@ -84,7 +88,7 @@ class SuperLU(_Sparse):
 
 
 class SparseKrylov(_Sparse):
-    """`method` is one of SciPy's iterative solvers. An `incomplete` LU is made once an evaluation."""
+    """Solves sparse systems by an iterative `method`. An `incomplete` LU is made once an evaluation."""
 
     def __init__(self, model: Model, counts: np.ndarray, method: Any, incomplete: bool = False) -> None:
         self.method, self.incomplete = method, incomplete

@@ -1,1 +1,1 @@
-"""The models of the benchmarks. They use only names of the release, so that it can build them too."""
+"""The benchmarks' models. Those of `real_cases` use only names of the release, which builds them too."""

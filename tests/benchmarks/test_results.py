@@ -60,3 +60,7 @@ def test_results_that_are_stored_at_once_are_all_kept(files):
 )
 def test_numbers_have_three_significant_digits(value, text):
     assert number(value) == text
+
+
+def test_a_figure_that_could_not_be_computed_is_a_dash():
+    assert table(["a", "b"], [[float("nan"), None]]).endswith("| – | – |")

@@ -1,4 +1,4 @@
-"""The paper's posteriors, as the benchmarks sample them."""
+"""Builds the paper's specifications and posteriors, as the benchmarks sample them."""
 
 import functools
 import tempfile
