@@ -4,6 +4,8 @@ Each command is the function `command` of the module of its name. These modules 
 layers inside that function, which keeps `--help` instant.
 """
 
+import atexit
+import gc
 import sys
 from importlib import import_module
 from typing import Annotated
@@ -62,6 +64,7 @@ def _options(
 
 def main() -> None:
     """Run a command. A user's mistake, or a shortage of memory, is one message and exit status 2."""
+    atexit.register(gc.freeze)  # or else Python searches all objects for garbage as it exits, several times
     try:
         with checked_output():
             app(prog_name="parddc")

@@ -15,6 +15,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import IO, Any
 
@@ -24,12 +25,16 @@ import numba
 import platformdirs
 from numba.core import caching
 
-from parddc.jit.sources import sources_of
+from parddc.jit.compiler import Callee, Entry
+from parddc.jit.sources import sources_of, text_of
 from parddc.support.locks import try_lock
 
 _LOCK_PATIENCE = 600  # seconds; after that a process compiles for itself
 _PULSE_SECONDS = 2  # between the signs of life that the lock's holder gives
 _SILENCE_SECONDS = 20  # a holder that gives none for so long is passed over
+
+# Within `taking_turns`, the function to call while another process compiles
+_while_waiting: ContextVar[Callable[[], None] | None] = ContextVar("while_waiting", default=None)
 
 
 @functools.cache
@@ -65,7 +70,7 @@ def _machine() -> str:
 @functools.cache
 def _digest(file: Path) -> str:
     """Return the hash under which a file's kernels are cached."""
-    sources = b"\0".join(source.read_bytes() for source in sources_of(file))
+    sources = b"\0".join(text_of(source) for source in sources_of(file))
     return hashlib.sha256(_machine().encode() + sources).hexdigest()[:20]
 
 
@@ -116,13 +121,13 @@ class _Files(caching.IndexDataCacheFile):
 
 
 class _Cache(caching.FunctionCache):
-    """Is numba's cache of one function, except that a failure to read or write it is no error."""
+    """Is numba's cache of one form of a kernel, except that a failure to read or write it is no error."""
 
     _impl_class = _Storage
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], form: str) -> None:
         super().__init__(function)
-        self._cache_file = _Files(self.cache_path, self._impl.filename_base, None)
+        self._cache_file = _Files(self.cache_path, f"{self._impl.filename_base}.{form}", None)
 
     def holds(self, signature: Any, context: Any) -> bool:
         """Return whether there is a file for this signature, without loading it."""
@@ -137,34 +142,8 @@ class _Cache(caching.FunctionCache):
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(OSError):
-            super().save_overload(signature, compiled)
-
-
-def kernel(function: Any = None, *, allocates: bool = False, inline: bool = False) -> Any:
-    """Compile on first use, without the GIL and with IEEE arithmetic.
-
-    A kernel that does not allocate is built without reference counting. An `inline` one is part of its
-    callers and cannot be called from Python.
-    """
-    if function is None:
-        return functools.partial(kernel, allocates=allocates, inline=inline)
-    compiled = numba.njit(
-        function,
-        nogil=True,
-        error_model="numpy",
-        _nrt=allocates,
-        forceinline=inline,
-        no_cpython_wrapper=inline,
-        no_cfunc_wrapper=True,
-    )
-    if not inline and cache_folder() and not numba.config.DISABLE_JIT:
-        compiled._cache = _Cache(function)
-    return compiled
-
-
-def is_cached(compiled: Any, signature: tuple[Any, ...]) -> bool:
-    """Return whether a kernel is ready for arguments of these types, in this process or in the cache."""
-    return signature in compiled.overloads or compiled._cache.holds(signature, compiled.targetctx)
+            # numba would list the source with its types, which is slow and only serves debugging.
+            super().save_overload(signature, compiled._replace(type_annotation=None))
 
 
 def _await_lock(file: IO[bytes], waiting: Callable[[], None]) -> bool:
@@ -209,3 +188,58 @@ def one_compiler(waiting: Callable[[], None] = lambda: None) -> Iterator[None]:
                     stack.callback(done.set)
                     threading.Thread(target=_pulse, args=(path, done), daemon=True).start()
         yield
+
+
+@contextlib.contextmanager
+def taking_turns(waiting: Callable[[], None]) -> Iterator[None]:
+    """Within this block, let this thread compile a kernel only as the `one_compiler`."""
+    token = _while_waiting.set(waiting)
+    try:
+        yield
+    finally:
+        _while_waiting.reset(token)
+
+
+class _CachedEntry(Entry):
+    """Is a kernel whose two forms are both kept in the cache."""
+
+    def __init__(self, function: Callable[..., Any], variables: dict, options: dict[str, Any]) -> None:
+        super().__init__(function, variables, options)
+        self._cache = _Cache(function, "entry")
+        self.callee._cache = _Cache(function, "callee")
+
+    def compile(self, signature: tuple[Any, ...]) -> Any:
+        """Load or compile the kernel. After a wait for its turn, it is mostly there to be loaded."""
+        waiting = _while_waiting.get()
+        if waiting is None or is_cached(self, signature):
+            return super().compile(signature)
+        with one_compiler(waiting):
+            return super().compile(signature)
+
+
+def kernel(function: Any = None, *, allocates: bool = False, inline: bool = False) -> Any:
+    """Compile on first use, without the GIL and with IEEE arithmetic.
+
+    A kernel that does not allocate is built without reference counting. An `inline` one is part of its
+    callers, so it has only that form (see `compiler`) and cannot be called from Python.
+    """
+    if function is None:
+        return functools.partial(kernel, allocates=allocates, inline=inline)
+    if numba.config.DISABLE_JIT:
+        return function
+    options = {
+        "nopython": True,
+        "nogil": True,
+        "error_model": "numpy",
+        "_nrt": allocates,
+        "forceinline": inline,
+        "no_cfunc_wrapper": True,
+    }
+    if inline:
+        return Callee(function, {}, options)
+    return (_CachedEntry if cache_folder() else Entry)(function, {}, options)
+
+
+def is_cached(compiled: Any, signature: tuple[Any, ...]) -> bool:
+    """Return whether a kernel is ready for arguments of these types, in this process or in the cache."""
+    return signature in compiled.overloads or compiled._cache.holds(signature, compiled.targetctx)

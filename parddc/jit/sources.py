@@ -10,6 +10,12 @@ from pathlib import Path
 _ROOT = Path(__file__).parents[2]
 
 
+@functools.cache
+def text_of(file: Path) -> bytes:
+    """Return a file's contents, as they were when this process first read them."""
+    return file.read_bytes()
+
+
 def _imported_names(node: ast.AST, package: str) -> Iterator[str]:
     """Yield the dotted names that are imported under `node`. The last part may be a module or not."""
     if isinstance(node, ast.Import):
@@ -37,7 +43,7 @@ def _imported_files(file: Path) -> list[Path]:
     Every package along a name counts, since its `__init__` may be what passes the name on.
     """
     package = ".".join(file.parent.relative_to(_ROOT).parts) if file.is_relative_to(_ROOT) else ""
-    names = [name.split(".") for name in _imported_names(_parsed(file.read_bytes()), package)]
+    names = [name.split(".") for name in _imported_names(_parsed(text_of(file)), package)]
     stems = {
         _ROOT.joinpath(*parts[: depth + 1])
         for parts in names

@@ -159,7 +159,7 @@ def _scalar_reader(offset: int, dtype: np.dtype) -> property:
 def _describe(kind: Any, value: Any) -> tuple[int, ...]:
     """Return the words that stand for an array, a struct or a routine. A routine is compiled if need be."""
     if isinstance(kind, types.Array):
-        if value.dtype != str(kind.dtype) or value.ndim != kind.ndim or not value.flags.c_contiguous:
+        if value.dtype != kind.dtype.name or value.ndim != kind.ndim or not value.flags.c_contiguous:
             raise TypeError(f"expected {kind}, got {value.dtype} of shape {value.shape}")
         return (value.ctypes.data, *value.shape)
     if isinstance(kind, _StructType):

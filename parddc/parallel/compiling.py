@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, suppress
 
 from numba.core import event
 
-from parddc.jit.cache import one_compiler
+from parddc.jit.cache import one_compiler, taking_turns
 from parddc.parallel.signals import Signals
 from parddc.parallel.world import T, World
 
@@ -59,12 +59,12 @@ def _from_cache(rehearse: Callable[[], T]) -> T | None:
 
 
 def in_turn(work: Callable[[], T], waiting: Callable[[], None]) -> T:
-    """Return the result of `work`. If it has to compile, it starts again when no other process does."""
-    result = _from_cache(work)
-    if result is None:
-        with one_compiler(waiting):
-            result = work()
-    return result
+    """Return the result of `work`, which compiles a kernel only when no other process does.
+
+    It pauses for its turn and is never begun again, since half-done work could leave traces in the draws.
+    """
+    with taking_turns(waiting):
+        return work()
 
 
 def compiled(world: World, rehearse: Callable[[], T], waiting: Callable[[], None] = lambda: None) -> T:

@@ -40,26 +40,70 @@ from numba import int64
 emax_pass.compile((Cells._numba_type_, int64, int64))
 print(*emax_pass.inspect_asm().values())
 """
-# Prints the child of one thread, the exit status of that of two, the child once it is cached, and the hits.
+# Prints the child of one thread, the exit status of that of two, the hits in the cache that it has filled,
+# and the child once a run has compiled its own first kernel.
 AHEAD = """
 import time
 from pkgutil import resolve_name
 from parddc.jit.cache import is_cached
 from parddc.jit.structs import argument_types
 from parddc.parallel.threads import ThreadWorld
-from parddc.running.compiling_ahead import KERNELS, compiling_ahead
+from parddc.running.compiling_ahead import SAMPLER_KERNELS, compiling_ahead
 
-first = resolve_name(KERNELS[0])
+first, last = resolve_name(SAMPLER_KERNELS[0]), resolve_name(SAMPLER_KERNELS[-1])
 with compiling_ahead(ThreadWorld(1)) as child:
     print(child)
 with compiling_ahead(ThreadWorld(2)) as child:
-    while child.poll() is None and not is_cached(first, argument_types(first)):
+    while child.poll() is None and not is_cached(last, argument_types(last)):
         time.sleep(0.05)
 print(child.returncode)
+last.compile(argument_types(last))
+print(len(last.stats.cache_hits))
+first.compile(argument_types(first))
 with compiling_ahead(ThreadWorld(2)) as child:
     print(child)
-first.compile(argument_types(first))
-print(len(first.stats.cache_hits))
+"""
+# Two kernels that call a third, which is not inlined by force
+CALLERS = """
+from parddc.jit.cache import kernel
+
+@kernel
+def square(x):
+    return x * x
+
+@kernel
+def doubled(x):
+    return 2 * square(x)
+
+@kernel
+def halved(x):
+    return square(x) / 2
+"""
+# Prints how often the work was begun, and its result.
+IN_TURN = """
+from parddc.jit.caller import scaled
+from parddc.parallel.compiling import in_turn
+
+begun = []
+def work():
+    begun.append(True)
+    return scaled(2)
+result = in_turn(work, lambda: None)
+print(len(begun), result)
+"""
+# The lock is taken. During the wait for it, another process compiles the kernel, and the lock is let go.
+WAITS = f"""
+import subprocess, sys
+from parddc.jit.cache import one_compiler
+from parddc.jit.caller import scaled
+from parddc.parallel.compiling import in_turn
+
+lock = one_compiler()
+lock.__enter__()
+def waiting():
+    subprocess.run([sys.executable, "-c", {USER!r}], check=True)
+    lock.__exit__(None, None, None)
+print(in_turn(lambda: scaled(2), waiting), len(scaled.stats.cache_hits))
 """
 
 
@@ -108,7 +152,28 @@ def test_two_processes_that_save_unlike_signatures_at_once_keep_both(python, tmp
 
 @pytest.mark.skipif(allowed_cores() < 2, reason="compiling ahead needs a second core")
 def test_a_child_compiles_into_a_cold_cache_and_ends_with_the_block(python):
-    assert python(AHEAD).split() == ["None", "-9", "None", "1"]
+    assert python(AHEAD).split() == ["None", "-9", "1", "None"]
+
+
+def test_a_kernel_that_others_call_is_cached_for_them_and_can_still_be_called_itself(python, tmp_path):
+    (tmp_path / "site/parddc/jit/callers.py").write_text(CALLERS)
+    calls = "from parddc.jit.callers import *; print({}(3), len(square.callee.stats.cache_hits), square(4))"
+    assert python(calls.format("doubled")) == "18 0 16"
+    assert python(calls.format("halved")) == "4.5 1 16"
+
+
+def test_work_that_must_compile_is_not_begun_again(python):
+    # A task of warm-up that began again would count its first steps twice, so a cold cache would alter draws.
+    assert python(IN_TURN) == "1 6"
+
+
+def test_work_that_waits_its_turn_loads_what_was_compiled_meanwhile(python):
+    assert python(WAITS).splitlines() == ["6 0", "6 1"]
+
+
+def test_compiling_leaves_the_garbage_collector_as_it_was(python):
+    code = "import gc; from parddc.jit.caller import scaled; scaled(2); print(gc.isenabled())"
+    assert python(f"{code}; gc.disable(); scaled(0.5); print(gc.isenabled())").split() == ["True", "False"]
 
 
 @pytest.mark.parametrize(
