@@ -1,5 +1,6 @@
 """Times a run of one draw and the whole demo, from an empty cache of compiled code."""
 
+import compileall
 import os
 import shutil
 import subprocess
@@ -9,8 +10,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-from benchmarks.chains import spread
 from benchmarks.real_cases import CHECKOUT, released
+from benchmarks.timing import spread
 
 _PARDDC = (sys.executable, "-P", "-m", "parddc")
 _ONE_DRAW = ("--chains", "1", "--warmup", "0", "--draws", "1", "--no-summary")
@@ -27,17 +28,22 @@ def _seconds(*command: Any, package: Path, cache: Path) -> float:
 
 
 def _bus_runs(package: Path, count: int, launcher: tuple[str, ...], options: tuple[str, ...]) -> list[float]:
-    """Return the seconds of so many runs of the bus example. The first finds the cache empty."""
+    """Return the seconds of so many runs of the bus example.
+
+    The first begins with an empty cache, and includes writing the example, which compiles some kernels.
+    """
+    compileall.compile_dir(package / "parddc", quiet=1)  # as installing does
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name, "bus")
         places = {"package": package, "cache": Path(name, "cache")}
-        _seconds(*_PARDDC, "example", "bus", folder, **places)
+        writing = _seconds(*_PARDDC, "example", "bus", folder, **places)
         run = (*launcher, *_PARDDC, "run", folder / "spec.toml", *options)
-        return [_seconds(*run, "--out", folder / str(number), **places) for number in range(count)]
+        first, *later = (_seconds(*run, "--out", folder / str(number), **places) for number in range(count))
+        return [writing + first, *later]
 
 
 def _cold_demo(package: Path) -> float:
-    """Return the seconds that `launch/demo` takes after installing: a run on two ranks, and its summary."""
+    """Return the seconds of the commands of `launch/demo`: the example, and a run of it on two ranks."""
     mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     return _bus_runs(package, 1, (mpiexec or "mpiexec", "-n", "2"), ())[0]
 
