@@ -23,9 +23,9 @@ from parddc.store.writer import RunWriter
 def checkpoint_interval(cost: float) -> float:
     """Return the seconds until the next checkpoint, if the last one took `cost` seconds.
 
-    Checkpoints get 0.5% of the time, or up to 2% if that lets one come every half minute.
+    Checkpoints get 0.25% of the time, or up to 2% if that lets one come every half minute.
     """
-    return max(2.0, min(200 * cost, 30.0), 50 * cost)
+    return max(2.0, min(400 * cost, 30.0), 50 * cost)
 
 
 class Recorder:

@@ -193,19 +193,21 @@ def warm_up_together(
         """Return the function that does a task, and gives its result or the signal that ended it."""
         tick_and_check = signals.checked_after(tick)
 
-        def attempt(walker: Walker, number: int) -> _Done:
+        def attempt(walker: Walker, number: int) -> tuple[Result, float]:
+            """Return the task's result and its work."""
             chain, first_sweep = walker.context.chain, walker.sweeps
-            began, wall_began = time.thread_time(), time.perf_counter()
             with ticking(chain.ticker, tick_and_check, _TICK_SECONDS):
                 result = walker.do(round.stage, round.number, number)
             # Under an emulator a sweep takes few likelihoods, and most of its time goes to other things.
             work = (walker.sweeps - first_sweep) * SWEEP_WORK or chain.statistics[EVALUATIONS]
-            return _Done(result, time.thread_time() - began, time.perf_counter() - wall_began, float(work))
+            return result, float(work)
 
         def do(number: int) -> _Done | str:
             try:
                 with walkers.borrowed() as walker:
-                    return in_turn(partial(attempt, walker, number), tick_and_check)
+                    began, wall_began = time.thread_time(), time.perf_counter()
+                    result, work = in_turn(partial(attempt, walker, number), tick_and_check)
+                    return _Done(result, time.thread_time() - began, time.perf_counter() - wall_began, work)
             except Stopped as signal:
                 return str(signal)
 

@@ -41,7 +41,8 @@ def _left(progress: "Progress") -> str:
     """Return the time left in words, with what it takes for granted; nothing if there is no estimate."""
     if progress.seconds_left is None:
         return ""
-    left = f"about {duration(progress.seconds_left)} left"
+    # In warm-up the moves are yet to be chosen, and they can change the cost of a sweep several times.
+    left = f"{'perhaps' if progress.stage else 'about'} {duration(progress.seconds_left)} left"
     return f"{left} if {' and '.join(progress.provisos)}" if progress.provisos else left
 
 
