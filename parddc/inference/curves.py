@@ -68,7 +68,9 @@ def _reader(folder: RunFolder, estimands: Estimands, level: float) -> Callable[.
 def _along(folder: RunFolder, estimands: Estimands, level: float) -> list[CurveValues]:
     """Return the curves of some estimands."""
     along, found = _reader(folder, estimands, level), []
-    outcomes = [name for name in estimands.outcomes if name not in estimands.across | estimands.on_paths]
+    outcomes = [
+        name for name in estimands.outcomes if name not in estimands.across_scenarios | estimands.on_paths
+    ]
     for (name, curve), outcome in product(estimands.curves.items(), outcomes):
         names = {quantity_name(point, outcome): x for point, x in curve.points.items()}
         found.append(along(name, outcome, curve.label, names))

@@ -16,7 +16,7 @@ import numpy as np
 
 from parddc.errors import SolveError
 from parddc.inference.diagnostics.predictive import CELLS_AT_ONCE, spaced_rows
-from parddc.inference.robust.first_stages import DIRECTIONS, Gradient
+from parddc.inference.robust.first_stages import DIRECTIONS, StageGradient
 from parddc.inference.robust.sandwich import FittedChances, Sandwich
 from parddc.inference.robust.spread import Spread
 from parddc.likelihood.solver import Solver
@@ -72,7 +72,7 @@ class PosteriorInfluence:
         # What `spreads` has found, and `end_spreads` needs: the reference with the mean of the log chances,
         # and each quantity's gradient.
         self._means: tuple[FittedChances, np.ndarray] | None = None
-        self.gradients: dict[str, Gradient] = {}
+        self.gradients: dict[str, StageGradient] = {}
 
     @cached_property
     def _draws(self) -> Draws:
@@ -102,7 +102,7 @@ class PosteriorInfluence:
 
     def _gradients(
         self, values: Mapping[str, np.ndarray], effects: Mapping[str, np.ndarray], reference: FittedChances
-    ) -> dict[str, Gradient]:
+    ) -> dict[str, StageGradient]:
         """Return how the first stages move each posterior mean."""
         sandwich, stages, names = self.sandwich, self.sandwich.first_stages, list(values)
         directions = stages.directions(DIRECTIONS, self._leading() if stages.rank > DIRECTIONS else ())

@@ -17,7 +17,7 @@ from parddc.outcomes.declared import Declared, Outcome
 from parddc.outcomes.expansion import as_read
 from parddc.outcomes.formula import Name, Program, leaves
 from parddc.outcomes.kinds.derived import Derived
-from parddc.outcomes.quantity import Coefficient, Quantity, Reference, Term, quantity_name
+from parddc.outcomes.quantity import Coefficient, OutcomeTerm, Quantity, Reference, quantity_name
 from parddc.outcomes.sample import Sample
 from parddc.outcomes.scenario import Scenario
 
@@ -66,7 +66,7 @@ class Catalogue:
         return (scenario, outcome) if scenario in self.scenarios and outcome in self.outcomes else None
 
     @cached_property
-    def across(self) -> set[str]:
+    def across_scenarios(self) -> set[str]:
         """The formulas that name a counterfactual, themselves or through another. Each is one quantity.
 
         The depth-first search that finds them also refuses formulas that are circular or nested too deeply.
@@ -114,9 +114,9 @@ class Catalogue:
         found = {}
         for scenario in (None, *self.scenarios):
             for key, outcome in self.outcomes.items():
-                if scenario and key in self.across:
+                if scenario and key in self.across_scenarios:
                     continue
-                steps: Program = (Term(scenario, key),)
+                steps: Program = (OutcomeTerm(scenario, key),)
                 if isinstance(outcome, Declared):
                     steps = outcome.program(key, scenario)
                 name = quantity_name(scenario, key)
@@ -176,9 +176,9 @@ class Catalogue:
                 pending += reversed(leaves(self.program_of(leaf.name)))
         return self._leaves_by_name.setdefault(name, tuple(found))
 
-    def terms_of(self, name: str) -> list[Term]:
+    def terms_of(self, name: str) -> list[OutcomeTerm]:
         """Return the outcomes in solved models that a quantity reads. A parameter reads none."""
-        return [leaf for leaf in self.all_leaves(name) if isinstance(leaf, Term)]
+        return [leaf for leaf in self.all_leaves(name) if isinstance(leaf, OutcomeTerm)]
 
     def in_python(self, name: str) -> bool:
         """Return whether a quantity needs the user's code."""
@@ -236,7 +236,7 @@ class Catalogue:
         found = [each for each in single if each.name not in self.on_paths]
         found = found or [each for each in single if each.outcome in ends]
         changes = [each.name for each in found if each.is_change]
-        changes += [each.name for each in found if each.outcome in self.across]
+        changes += [each.name for each in found if each.outcome in self.across_scenarios]
         return changes or [each.name for each in found if each.scenario is None]
 
     def named(self, name: Any) -> list[str]:
@@ -269,7 +269,7 @@ class Catalogue:
         """
         found: list[str] = []
         for leaf in self.all_leaves(name):
-            if isinstance(leaf, Term) and isinstance(outcome := self.outcomes[leaf.outcome], Declared):
+            if isinstance(leaf, OutcomeTerm) and isinstance(outcome := self.outcomes[leaf.outcome], Declared):
                 found += filter(None, [outcome.divisor(model)])
             elif isinstance(leaf, Reference) and leaf.name in self.quantities:
                 parts = formula.divisors(self.quantities[leaf.name].program)

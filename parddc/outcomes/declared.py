@@ -15,7 +15,7 @@ from parddc.model.model import CheckedOutcome, Model
 from parddc.outcomes.dynamics import Dynamics
 from parddc.outcomes.expansion import as_read, members_of
 from parddc.outcomes.formula import Program
-from parddc.outcomes.quantity import Term
+from parddc.outcomes.quantity import OutcomeTerm
 from parddc.outcomes.solved import Rule, Solved
 from parddc.support.checks import at
 from parddc.support.words import quoted, suggest
@@ -24,7 +24,7 @@ Outcome = Callable[[Any], float]
 
 
 class Declared(CheckedOutcome):
-    """An outcome that is data, not code: a frozen dataclass, registered in `kinds`.
+    """Serves as the base of outcomes that are data, not code: frozen dataclasses, registered in `kinds`.
 
     `check` and `__call__` serve any outcome. The other methods serve one that is a single number, so
     `members_of` first expands a list of periods, or `by`, into several.
@@ -35,7 +35,7 @@ class Declared(CheckedOutcome):
 
     def program(self, name: str, scenario: str | None) -> Program:
         """Return the arithmetic that gives it in a scenario. By default that is its own rule."""
-        return (Term(scenario, name),)
+        return (OutcomeTerm(scenario, name),)
 
     def rule(self, dynamics: Dynamics) -> Rule:
         """Return how to evaluate its terms on many draws of a model that has passed `check`."""

@@ -140,7 +140,7 @@ def _names_in(outcome: Any) -> list[str]:
 
 
 class Estimands(Catalogue):
-    """A catalogue that has been checked against a model. Copy it with `dataclasses.replace`."""
+    """Holds a catalogue that has been checked against a model. Copy it with `dataclasses.replace`."""
 
     @classmethod
     def resolve(

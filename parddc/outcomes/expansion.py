@@ -21,7 +21,7 @@ PATH_KEYS = ("period", "elapsed", "periods")
 
 
 class Member(NamedTuple):
-    """One number of an outcome. `group` and `step` are None unless the outcome has several."""
+    """Holds one number of an outcome. `group` and `step` are None unless the outcome has several."""
 
     group: Any
     step: int | None

@@ -31,7 +31,7 @@ _GRAMMAR = f"A formula has names, numbers, + - * / **, brackets, and the functio
 
 @dataclass(frozen=True)
 class Name:
-    """A leaf as the formula has it, before it is known what it names."""
+    """Stands for a leaf as the formula has it, before it is known what it names."""
 
     text: str
 
@@ -66,12 +66,14 @@ class _Parser:
         return tuple(self._steps)
 
     def _sum(self) -> None:
+        """Read products that are joined by + or -."""
         self._product()
         while sign := self._accept("+", "-"):
             self._product()
             self._steps.append(sign)
 
     def _product(self) -> None:
+        """Read factors that are joined by * or /."""
         self._factor()
         while sign := self._accept("*", "/"):
             self._factor()

@@ -19,7 +19,7 @@ class Nudge:
 
 
 @dataclass(frozen=True)
-class Term:
+class OutcomeTerm:
     """Stands for an outcome in a scenario, where None is the baseline. An elasticity's have a `nudge`."""
 
     scenario: str | None
@@ -44,7 +44,7 @@ class Reference:
 
 @dataclass(frozen=True)
 class Quantity:
-    """An outcome in the baseline, under a scenario, or its change from the one to the other."""
+    """Describes an outcome in the baseline, under a scenario, or its change from the one to the other."""
 
     name: str
     scenario: str | None

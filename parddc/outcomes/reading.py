@@ -22,7 +22,7 @@ from parddc.outcomes.dynamics import Dynamics
 from parddc.outcomes.environment import Schedule, environment_of
 from parddc.outcomes.expansion import as_read
 from parddc.outcomes.formula import run
-from parddc.outcomes.quantity import Coefficient, Reference, Term
+from parddc.outcomes.quantity import Coefficient, OutcomeTerm, Reference
 from parddc.outcomes.scenario import Scenario, restated
 from parddc.outcomes.solved import Rule, Solved
 from parddc.support.checks import at
@@ -35,12 +35,12 @@ _RELATIVE_STEP = 1e-7  # the relative change of a term by which its part in a qu
 
 @dataclass(eq=False)
 class Case:
-    """One ordinary model to solve, at parameters that are affine in the baseline's reported ones."""
+    """Holds one ordinary model to solve, at parameters that are affine in the baseline's reported ones."""
 
     dynamics: Dynamics
     scenario: Scenario  # whose model is the one to solve
     named: Scenario  # whose parameters are those that the outcomes name
-    outcomes: dict[Term, Any] = field(default_factory=dict)
+    outcomes: dict[OutcomeTerm, Any] = field(default_factory=dict)
     is_read: bool = True  # only the baseline's solution may not be
     reads_histories: bool = False  # whether posterior types are read from it
 
@@ -98,9 +98,9 @@ class Reading:
         self.cases = [Case(self._baseline, same, same, is_read=False)]
         self._indices: dict[Any, int] = {}
         self._dynamics: dict[Any, Dynamics] = {}
-        self._case_of: dict[Term, int] = {}
+        self._case_of: dict[OutcomeTerm, int] = {}
         self._rules: dict[Any, Rule] = {}
-        self._plans: dict[tuple[str, ...], dict[int, list[Term]]] = {}
+        self._plans: dict[tuple[str, ...], dict[int, list[OutcomeTerm]]] = {}
         for term in dict.fromkeys(term for name in self.names for term in estimands.terms_of(name)):
             with at(f"outcome {term.outcome!r}"):
                 self._add(term)
@@ -110,7 +110,7 @@ class Reading:
         """Return whether an outcome needs the units' posterior types."""
         return bool(self._model.types and isinstance(outcome, Declared) and outcome.sample_part())
 
-    def _reads_baseline(self, term: Term) -> bool:
+    def _reads_baseline(self, term: OutcomeTerm) -> bool:
         """Return whether a term needs the baseline's solution, whatever its scenario."""
         outcome = self._estimands.outcomes[term.outcome]
         return self._reads_histories(outcome) or (isinstance(outcome, Declared) and outcome.reads_baseline)
@@ -131,7 +131,7 @@ class Reading:
             )
         return Schedule(scenario.after, scenario.lasts, scenario.changes(grid), by_period)
 
-    def _add(self, term: Term) -> None:
+    def _add(self, term: OutcomeTerm) -> None:
         """Find or make the case in which a term is read."""
         outcome, baseline = self._estimands.outcomes[term.outcome], self.cases[0]
         baseline.reads_histories |= self._reads_histories(outcome)
@@ -165,7 +165,7 @@ class Reading:
         given = self.cases[0].scenario if scenario.is_timed else scenario
         return Case(dynamics, restated(given, self._model, dynamics.solved), scenario)
 
-    def _rule(self, term: Term) -> Rule | None:
+    def _rule(self, term: OutcomeTerm) -> Rule | None:
         """Return a term's rule, or None if its outcome is written in Python."""
         case = self.cases[self._case_of[term]]
         if not isinstance(outcome := case.outcomes[term], Declared):
@@ -175,7 +175,7 @@ class Reading:
                 self._rules[key] = as_read(self._model, outcome).rule(case.dynamics)
         return self._rules[key]
 
-    def prepare(self, names: Iterable[str] | None = None) -> dict[int, list[Term]]:
+    def prepare(self, names: Iterable[str] | None = None) -> dict[int, list[OutcomeTerm]]:
         """Make the rules of these quantities, or of all, and return their terms by the index of the case.
 
         The baseline's index comes first if its solution is needed.
@@ -183,7 +183,7 @@ class Reading:
         names = tuple(self.names if names is None else names)
         if names not in self._plans:
             terms = dict.fromkeys(term for name in names for term in self._estimands.terms_of(name))
-            plan: dict[int, list[Term]] = {0: []} if any(map(self._reads_baseline, terms)) else {}
+            plan: dict[int, list[OutcomeTerm]] = {0: []} if any(map(self._reads_baseline, terms)) else {}
             for term in terms:
                 self._rule(term)
                 plan.setdefault(self._case_of[term], []).append(term)
@@ -196,9 +196,9 @@ class Reading:
         solve: Callable[[int], Any],
         code: Code | None,
         names: Iterable[str] | None = None,
-    ) -> dict[Term, np.ndarray]:
+    ) -> dict[OutcomeTerm, np.ndarray]:
         """Return the values of the terms. `solve` is called once for each case that is needed, in turn."""
-        found: dict[Term, np.ndarray] = {}
+        found: dict[OutcomeTerm, np.ndarray] = {}
         baseline = Solved(np.empty(0), np.empty(0), theta, np.empty((len(theta), 0)))
         with np.errstate(all="ignore"):
             for index, terms in self.prepare(names).items():
@@ -217,7 +217,7 @@ class Reading:
         return found
 
     def combined(
-        self, theta: np.ndarray, terms: Mapping[Term, np.ndarray], names: Iterable[str] | None = None
+        self, theta: np.ndarray, terms: Mapping[OutcomeTerm, np.ndarray], names: Iterable[str] | None = None
     ) -> dict[str, np.ndarray]:
         """Return the quantities, from the values of their terms. What is not finite becomes NaN."""
         known: dict[Any, np.ndarray] = dict(terms)

@@ -9,7 +9,7 @@ import numpy as np
 from parddc.inference.robust.notes import design_notes, few_clusters_notes
 from parddc.inference.robust.spread import robust_entry
 from parddc.inference.sensitivity import benchmarks
-from parddc.inference.sensitivity.curve import SIDES, Analysis, Bound, Curve
+from parddc.inference.sensitivity.curve import SIDES, Analysis, Bound, BoundsCurve
 from parddc.model.continuous_states import cautions_of
 from parddc.model.draws import Draws
 from parddc.outcomes.levels import welfare_cautions
@@ -36,7 +36,7 @@ def _attained(analysis: Analysis, bound: Bound) -> dict[str, Any] | None:
     }
 
 
-def _by_distance(curve: Curve, distances: Sequence[float]) -> dict[str, Any]:
+def _by_distance(curve: BoundsCurve, distances: Sequence[float]) -> dict[str, Any]:
     """Return what the plain and the robust curve both have."""
     ends = {end: [curve.ends[side][x] for x in distances] for end, side in SIDES.items()}
     return {

@@ -7,7 +7,7 @@ from typing import Any
 
 from parddc.inference.diagnostics.fit import ADD_FEATURES, FitCheck
 from parddc.inference.robust.notes import why_wider
-from parddc.inference.sensitivity.curve import SIDES, Bound, Curve
+from parddc.inference.sensitivity.curve import SIDES, Bound, BoundsCurve
 from parddc.inference.sensitivity.search import UNBOUNDED, UNCONVERGED
 from parddc.report.tables import Cell, Interval, Table
 from parddc.support.words import Caution, listed, plural
@@ -73,7 +73,12 @@ def _rejection(checks: Mapping[float, FitCheck], quoted: list[float]) -> str:
 
 
 def sentence(
-    name: str, curve: Curve, level: float, smoothness: float, normal: float, checks: Mapping[float, FitCheck]
+    name: str,
+    curve: BoundsCurve,
+    level: float,
+    smoothness: float,
+    normal: float,
+    checks: Mapping[float, FitCheck],
 ) -> str:
     """Return what a paper can say. `normal` is the benchmark of normal shocks."""
     lower, upper = (curve.ends[side] for side in SIDES.values())

@@ -18,7 +18,7 @@ Preference = Callable[[Mapping[str, float]], float]  # among labellings of one f
 
 _STARTS_A_TYPE = 4  # in a round
 _MEASURED_STARTS_A_TYPE = 12  # measurements make more maxima, and all the high ones are to be found
-_MOST_ROUNDS = 4
+_MOST_ROUNDS = 4  # of random starts
 _LEAST_AGREEING = 3  # starts must reach the best maximum, or there is another round of them
 _SPREADS = (0.5, 1.0, 2.0)  # of the starts, in log odds
 _MEASURED_REACH = 0.35  # a measurement's mean is moved by that share of those, in its standard deviations

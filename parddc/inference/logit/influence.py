@@ -14,7 +14,7 @@ from parddc.inference.logit.fieller import Denominator
 from parddc.inference.logit.newton import STEP
 from parddc.inference.logit.problem import LogitProblem
 from parddc.inference.logit.solvers import CompiledLogit, StaticLogit
-from parddc.inference.robust.first_stages import Gradient
+from parddc.inference.robust.first_stages import StageGradient
 from parddc.inference.robust.sandwich import Sandwich
 from parddc.inference.robust.spread import Spread
 from parddc.likelihood.observations import PooledCounts
@@ -70,7 +70,7 @@ class LogitInfluence:
 
     def _gradients(
         self, theta: np.ndarray, reported: np.ndarray, quantities: Quantities
-    ) -> Mapping[str, Gradient]:
+    ) -> Mapping[str, StageGradient]:
         """Return how the first stages move each quantity, once the parameters are fitted again."""
         stages, model = self._sandwich.first_stages, self._sandwich.model
         entries = sum(matrix.nnz for period in model.given_transitions for matrix in period)
@@ -99,7 +99,7 @@ class LogitInfluence:
             changes.append(slopes @ refit + [moved[name][0] - values[name][0] for name in names])
         return dict(zip(names, map(directions.gradient, np.transpose(changes) / stages.step), strict=True))
 
-    def _spread(self, slope: np.ndarray, gradient: Gradient) -> Spread:
+    def _spread(self, slope: np.ndarray, gradient: StageGradient) -> Spread:
         return self._sandwich.spread(self._effects(slope @ self._inverse), self._reference, gradient)
 
     def spread(self, name: str) -> Spread | None:
@@ -121,5 +121,5 @@ class LogitInfluence:
             # The variance of the sum of the two, each over its standard error, is 2 + 2 * correlation.
             slope = self._slopes[name] / own + self._slopes[parameter] / other
             vector = self.gradients[name].vector / own + self.gradients[parameter].vector / other
-            correlation = np.clip(self._spread(slope, Gradient(vector)).variance / 2 - 1, -1, 1)
+            correlation = np.clip(self._spread(slope, StageGradient(vector)).variance / 2 - 1, -1, 1)
         return Denominator((relative * other) ** 2, correlation * own * relative * other, signed)

@@ -29,7 +29,7 @@ from parddc.inference.logit.result import LogitFit
 from parddc.inference.logit.rivals import rival_note
 from parddc.inference.logit.robust import along_profile, robust_ends
 from parddc.inference.logit.signed import within_signs
-from parddc.inference.robust.first_stages import Gradient
+from parddc.inference.robust.first_stages import StageGradient
 from parddc.inference.robust.sandwich import Sandwich
 from parddc.inference.robust.spread import Spread, robust_entry
 from parddc.model.continuous_states import cautions_of
@@ -162,7 +162,7 @@ class LogitResult(NamedTuple):
     """Holds what `parddc mle --format json` prints, and what other robust intervals take from the fit."""
 
     numbers: dict[str, Any]
-    gradients: Mapping[str, Gradient]  # of each quantity, in the first stages' estimates
+    gradients: Mapping[str, StageGradient]  # of each quantity, in the first stages' estimates
     spreads: Mapping[str, Spread]
     fit: LogitFit
     sandwich: Sandwich

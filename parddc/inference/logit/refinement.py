@@ -13,7 +13,7 @@ from parddc.model.points import refined
 from parddc.outcomes.estimands import Estimands
 from parddc.support.checks import at, whole_number
 
-MOST_FACTOR = 100
+MOST_FACTOR = 100  # parts into which an interval of a grid may be cut
 
 
 def _compared(coarse: Mapping[str, Any], fine: Mapping[str, Any]) -> dict[str, float | None]:

@@ -23,7 +23,7 @@ _STEP = 1e-3  # of a standard error
 _LEADING_SHARE = 0.625  # of the directions, at most; the others are random
 
 
-class Gradient(NamedTuple):
+class StageGradient(NamedTuple):
     """Holds a result's derivatives in the standard coordinates of the first stages."""
 
     vector: np.ndarray
@@ -37,14 +37,14 @@ class Directions(NamedTuple):
     exact: int
     others: int
 
-    def gradient(self, slopes: np.ndarray) -> Gradient:
+    def gradient(self, slopes: np.ndarray) -> StageGradient:
         """Return the gradient that has these slopes along the columns, or one of about its length."""
         random = len(slopes) - self.exact
         if not random:
-            return Gradient(self.columns @ slopes)
+            return StageGradient(self.columns @ slopes)
         rest = slopes[self.exact :] * np.sqrt(self.others / random)
         noise = (rest @ rest) ** 2 / random * (1 - random / self.others)
-        return Gradient(self.columns @ np.r_[slopes[: self.exact], rest], float(noise))
+        return StageGradient(self.columns @ np.r_[slopes[: self.exact], rest], float(noise))
 
 
 class FirstStages:

@@ -25,7 +25,7 @@ from parddc.inference.robust.clusters import (
     clusters_of,
     counts_by_unit,
 )
-from parddc.inference.robust.first_stages import FirstStages, Gradient
+from parddc.inference.robust.first_stages import FirstStages, StageGradient
 from parddc.inference.robust.spread import Spread
 from parddc.inference.robust.terms import TermInfluence
 from parddc.likelihood.counts import LEAST_PROBABILITY
@@ -214,7 +214,7 @@ class Sandwich:
         return self._summed(self._samples[stage.checksum], stage.scores @ gradient, stage.shares @ by_law)
 
     def spread(
-        self, effects: np.ndarray, reference: FittedChances, gradient: Gradient | None = None
+        self, effects: np.ndarray, reference: FittedChances, gradient: StageGradient | None = None
     ) -> Spread:
         """Return the spread of a result that each observation moves by its entry of `effects`.
 

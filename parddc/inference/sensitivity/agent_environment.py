@@ -72,6 +72,7 @@ class AgentEnvironment(Environment):
         self._problem.relative[:] = 0
 
     def solve(self, theta: np.ndarray, offsets: np.ndarray, weights: np.ndarray) -> bool:
+        """Solve the Bellman equation, first in single precision where that is safe, and then in double."""
         problem = self._problem
         problem.theta[:], problem.terminal_scale = theta[:-1], theta[-1]
         self._set_shocks(offsets, weights)
@@ -91,6 +92,7 @@ class AgentEnvironment(Environment):
         return True
 
     def differentiate(self) -> None:
+        """Renew the direct effects, and factor the linear system or else compute each cell's dp/dv."""
         self._effects.renew(self.watched)
         if self._model.nonlinear:
             self._follow_parameters()

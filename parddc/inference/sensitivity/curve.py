@@ -140,7 +140,7 @@ def _union(results: Mapping[float, Result], side: int) -> dict[float, Bound]:
     return found
 
 
-class Curve(NamedTuple):
+class BoundsCurve(NamedTuple):
     """Holds one quantity's results. `ends` are by side and distance. A `breakdown` may be infinite."""
 
     estimates: dict[float, float]
@@ -149,7 +149,7 @@ class Curve(NamedTuple):
     breakdown: Result | None = None
 
 
-def _breakdown(name: str, curve: Curve, robust: bool) -> Breakdown | Result | None:
+def _breakdown(name: str, curve: BoundsCurve, robust: bool) -> Breakdown | Result | None:
     """Return the job that finds the breakdown distance, or the answer if that needs none."""
     if (threshold := curve.threshold) is None or math.isnan(curve.estimates[0]):
         return None
@@ -171,8 +171,8 @@ class Analysis(NamedTuple):
     question: Question
     request: Request
     maxima: dict[float, Result]
-    curves: dict[str, Curve]
-    robust: dict[str, Curve]
+    curves: dict[str, BoundsCurve]
+    robust: dict[str, BoundsCurve]
     spreads: dict[str, dict[tuple[float, int], Spread | None]]  # behind each robust end, by distance and side
     stalls: dict[str, dict[float, int]]  # by quantity and distance, where there were any; see `Result`
 
@@ -202,14 +202,14 @@ class Analysis(NamedTuple):
         return abs(exact.loglik - near.loglik) if exact and near else math.inf
 
 
-def _curve(ends: Mapping[tuple[float, int], Result], threshold: float | None) -> Curve:
+def _curve(ends: Mapping[tuple[float, int], Result], threshold: float | None) -> BoundsCurve:
     """Return a quantity's curve from its ends, by distance and side."""
     distances = sorted({distance for distance, _ in ends})
     unions = {side: _union({x: ends[x, side] for x in distances}, side) for side in SIDES.values()}
-    return Curve({x: ends[x, 1].estimate for x in distances}, unions, threshold)
+    return BoundsCurve({x: ends[x, 1].estimate for x in distances}, unions, threshold)
 
 
-def _with_breakdowns(curves: Sequence[tuple[str, Curve, bool]], do: Do) -> list[Curve]:
+def _with_breakdowns(curves: Sequence[tuple[str, BoundsCurve, bool]], do: Do) -> list[BoundsCurve]:
     """Return each curve with its breakdown, from its quantity's name, itself and whether it is robust."""
     found: list[Any] = [_breakdown(*each) for each in curves]
     open_ = {index: job for index, job in enumerate(found) if isinstance(job, Breakdown)}

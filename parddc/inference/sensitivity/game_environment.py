@@ -136,6 +136,7 @@ class _GameEnvironment(Environment):
         return True
 
     def differentiate(self) -> None:
+        """Renew the direct effects, and factor the linearised equations at the equilibrium."""
         # The solver has added a level to the cells' Emax, but direct effects need that of the cells' values.
         fixed_points.emax_pass(self._exact, 0, self.size)
         fixed_points.differentiate(self._quick, self._hessians)

@@ -49,7 +49,7 @@ _POINTS = [2**k for k in range(7, 17)]  # the sizes that a support may have; Sob
 
 
 class TiltedPoint(NamedTuple):
-    """A point of the search for bounds: the parameters' coordinates t, and the weights' log tilt u."""
+    """Holds a point of the search for bounds: the parameters' coordinates t, and the weights' log tilt u."""
 
     t: np.ndarray
     u: np.ndarray

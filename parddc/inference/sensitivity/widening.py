@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parddc.inference.robust.first_stages import DIRECTIONS, Gradient
+from parddc.inference.robust.first_stages import DIRECTIONS, StageGradient
 from parddc.inference.robust.spread import Spread, normal_quantile
 from parddc.inference.sensitivity.jobs import Result
 from parddc.inference.sensitivity.question import Question, TiltedPoint
@@ -60,7 +60,7 @@ class Widening(NamedTuple):
 
     def _gradients(
         self, searcher: Searcher, points: Mapping[Place, TiltedPoint], multipliers: Mapping[Place, float]
-    ) -> dict[Place, Gradient]:
+    ) -> dict[Place, StageGradient]:
         """Return how the first stages move each end."""
         question, stages = searcher.question, searcher.question.sandwich.first_stages
         leading = question.leading.get(self.quantity)

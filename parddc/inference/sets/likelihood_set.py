@@ -18,7 +18,7 @@ WALL = 14.0  # no coordinate goes further: about a million times the usual scale
 
 
 class MixturePoint(NamedTuple):
-    """A point of the search for a likelihood set.
+    """Holds a point of the search for a likelihood set.
 
     head         the coordinates of the free parameters, and of the transition probabilities that are moved
     mixture      a row (weight, scale, locations) for each component

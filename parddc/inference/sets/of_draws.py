@@ -71,13 +71,18 @@ def sets_of_draws(
     this process's cores, and goes on from the `tasks` that an interrupted one has finished.
     """
     workers = workers or Workers()
-    names, fit = list(values if names is None else names), criterion(target, draws, loglik)
+    names = list(values if names is None else names)
+
+    # The likelihood set, and the draws inside it.
+    fit = criterion(target, draws, loglik)
     bound = float(np.quantile(fit, 1 - level, method="lower"))
     rows = np.flatnonzero(fit >= bound)
     inside = {name: column[rows] for name, column in values.items() if np.isfinite(column[rows]).any()}
     restriction, most = restriction_of(target, np.isfinite(draws.weights).sum(axis=1), components)
     held = draws.transition_probabilities.shape[1] > min(MOVED_TRANSITIONS * effort, MOST_MOVED_TRANSITIONS)
     sample = DrawsInSet(target, draws.take(rows), fit[rows], bound, most, held)
+
+    # A quantity is searched anew unless it was kept from a search with at least this effort.
     at_hand = (*quantities.computable, *target.model.parameters)
     efforts = {name: effort * (name in at_hand) for name in names}  # zero without the code
     old = [name for name in names if kept and kept.efforts.get(name, -1) >= efforts[name]]
@@ -98,6 +103,8 @@ def sets_of_draws(
         else:
             in_ellipsoid, note = ellipsoid(target.model, target.counts, draws, level, workers)
             share = None if in_ellipsoid is None else float(in_ellipsoid.mean())
+
+    # Each quantity's entry, in which earlier ends that lie further out take the place of the new ones.
     for name in new:
         assumed = None
         if name in ends:
@@ -122,13 +129,7 @@ def sets_of_draws(
             points[name] = kept.points[name]
 
     notes = [note] if note else []
-    if restriction:
-        notes.append(
-            f"This run allows only {restriction}, so its sets may miss the truth, and are not sets for the "
-            "identified set. For those, use the default prior of m, and no `components` or `smoothness`."
-        )
-    if undefined := [name for name in names if not np.isfinite(values[name]).all()]:
-        notes.append(f"Sets leave out the draws at which a quantity is undefined: {', '.join(undefined)}.")
+    notes += _scope_notes(restriction, {name: values[name] for name in names})
     if flat:
         notes.append("The likelihood hardly varies over the draws, so its set is only their range.")
     elif budget * max(efforts.values(), default=effort) < LEAST_BUDGET:
@@ -148,6 +149,19 @@ def sets_of_draws(
         ellipsoid_note=note,
         restriction=restriction,
     )
+
+
+def _scope_notes(restriction: str | None, values: Mapping[str, np.ndarray]) -> list[str]:
+    """Say which shocks and which draws the sets leave out."""
+    notes = []
+    if restriction:
+        notes.append(
+            f"This run allows only {restriction}, so its sets may miss the truth, and are not sets for the "
+            "identified set. For those, use the default prior of m, and no `components` or `smoothness`."
+        )
+    if undefined := [name for name, draws in values.items() if not np.isfinite(draws).all()]:
+        notes.append(f"Sets leave out the draws at which a quantity is undefined: {', '.join(undefined)}.")
+    return notes
 
 
 def _range(column: np.ndarray, rows: np.ndarray | None) -> list[float] | None:

@@ -45,6 +45,7 @@ class Total(OfUnits):
             raise InputError(f"with an infinite horizon the {self.kind} never ends. {remedy}")
 
     def span(self, model: Model) -> tuple[float, float]:
+        """Bound the sum by the value's own bounds, times the total weight of the periods."""
         periods = self.periods or model.horizon or math.inf
         discount = self.discount_factor
         weight = periods if discount == 1 else (1 - discount**periods) / (1 - discount)
@@ -67,6 +68,7 @@ class Total(OfUnits):
         )
 
     def rule(self, dynamics: Dynamics) -> Rule:
+        """Return the rule that carries the units forward, or that solves for a sum with no last period."""
         projection = dynamics.shared(self.key, lambda: self._projection(dynamics))
         periods = self.periods or dynamics.model.horizon
         if not periods:

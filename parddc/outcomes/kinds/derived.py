@@ -49,6 +49,8 @@ class Derived(Declared):
         return parse(self.formula)
 
     def value_at(self, solution: Solution, dynamics: Dynamics, solved: Solved) -> float:
+        """Return the formula's value at one solution, which serves only if it names just parameters."""
+
         def parameter(name: Name) -> float:
             place = "a solution gives a formula only its parameters"
             return solution.theta[parameter_index(solution.model, name.text, place)]

@@ -17,7 +17,7 @@ from parddc.outcomes.environment import environment_of
 from parddc.outcomes.expansion import as_read
 from parddc.outcomes.formula import Program, run
 from parddc.outcomes.kinds.share import ChoiceShare
-from parddc.outcomes.quantity import Nudge, Term
+from parddc.outcomes.quantity import Nudge, OutcomeTerm
 from parddc.outcomes.solved import Rule, Solved
 from parddc.support.checks import as_list
 from parddc.support.words import listed, quoted
@@ -84,6 +84,7 @@ class Elasticity(Declared):
         return as_list(self.choice)[0] if self.of is None else self.of
 
     def check(self, model: Model) -> None:
+        """Refuse keywords that do not fit the model, or that leave open whose feature is scaled."""
         if not (isinstance(self.over, str) and self.over in _OVER):
             raise InputError(f'over must be "data" or "long_run", not {quoted(self.over)}.')
         if self.over == "long_run" and model.horizon is not None:
@@ -97,6 +98,7 @@ class Elasticity(Declared):
         model.choice_index(self._scaled_choice)
 
     def prepare(self, dynamics: Dynamics) -> None:
+        """Refuse a choice that lacks the feature, and a model in which the share has no value."""
         model = dynamics.whole
         feature = model.features[..., model.parameters.index(self.feature)]
         in_real_cells = feature * real_cells(model.available, model.possible)
@@ -112,8 +114,8 @@ class Elasticity(Declared):
 
     def program(self, name: str, scenario: str | None) -> Program:
         """Return (log of the share with more of the feature - log of that with less) / (2 STEP)."""
-        up = Term(scenario, name, Nudge(self._scaled_choice, self.feature, math.exp(STEP)))
-        down = Term(scenario, name, Nudge(self._scaled_choice, self.feature, math.exp(-STEP)))
+        up = OutcomeTerm(scenario, name, Nudge(self._scaled_choice, self.feature, math.exp(STEP)))
+        down = OutcomeTerm(scenario, name, Nudge(self._scaled_choice, self.feature, math.exp(-STEP)))
         return up, "log", down, "log", "-", 2 * STEP, "/"
 
     def rule(self, dynamics: Dynamics) -> Rule:
@@ -132,13 +134,15 @@ class Elasticity(Declared):
         return self._share.begins_in_period_zero(dynamics)
 
     def value_at(self, solution: Solution, dynamics: Dynamics, solved: Solved) -> float:
+        """Return the elasticity at one solution, by solving again with more and with less of the feature."""
+
         def nudged(nudge: Nudge | None) -> Solved:
             model = environment_of(solution.model, None, nudge).solved
             near = solution.ccp if model.players else None  # a game keeps to the same equilibrium
             found = solve(model, solution.theta, solution.shocks, near)
             return solved._replace(ccp=found.ccp[None], emax=found.emax[None])
 
-        def share(term: Term) -> float:
+        def share(term: OutcomeTerm) -> float:
             rule = self.rule(dynamics)
             own = dynamics.shared(term.nudge, lambda: nudged(term.nudge))
             return float(rule(own, solved)[0])

@@ -51,6 +51,7 @@ class ChoiceProbability(OfUnits):
     has_long_run = follows_states = False
 
     def check(self, model: Model) -> None:
+        """Refuse a `state` that matches several states, and a `period` that does not fit the horizon."""
         select_choices(model, self.choice)
         self.check_by(model)
         select_players(model, self.players)
@@ -89,6 +90,7 @@ class ChoiceProbability(OfUnits):
         return 0, 1
 
     def rule(self, dynamics: Dynamics) -> Rule:
+        """Return the rule that reads the probability as step 0 of a projection, in which nothing moves."""
         projection = Projection(
             dynamics, self.population(dynamics), self.values(dynamics), phases=int(self.period or 0)
         )

@@ -102,6 +102,7 @@ class Average(OfUnits):
         return rule
 
     def rule(self, dynamics: Dynamics) -> Rule:
+        """Return the rule for the mean: the expected value over the share of units that are counted."""
         if (step := self._step(dynamics.model)) is None:
             return self._in_long_run(dynamics)
         flows = self._projection(dynamics).record(step)

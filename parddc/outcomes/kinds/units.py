@@ -40,7 +40,7 @@ def check_steps(given: Any, name: str, first: int, last: int) -> None:
 
 
 class OfUnits(Declared):
-    """An outcome of units that begin in `start`, are the sample's (`over`), or else are in the long run.
+    """Finds an outcome's units: they begin in `start`, are the sample's (`over`), or are in the long run.
 
     `by` names a state variable. In each number that it gives, `by` is a table of that variable's one value.
     """

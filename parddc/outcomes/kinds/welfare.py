@@ -74,6 +74,7 @@ class Welfare(OfUnits):
         self.check_units(model, "welfare")
 
     def population(self, dynamics: Dynamics) -> Population | None:
+        """Return the units that begin in `states`, or None if they are those of the long run."""
         people = super().population(dynamics)
         if people is None or self.states is None:
             return people
@@ -97,6 +98,7 @@ class Welfare(OfUnits):
         return rule
 
     def rule(self, dynamics: Dynamics) -> Rule:
+        """Return the rule for the mean of Emax, divided by the baseline's value of any parameter `per`."""
         mean, baseline_model = self._in_own_units(dynamics), dynamics.baseline.model
         if self.per is None:
             return mean
