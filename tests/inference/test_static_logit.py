@@ -7,7 +7,8 @@ from scipy import sparse
 from scipy.special import softmax
 
 import parddc
-from parddc.inference.logit.solvers import StaticLogit, logit_solver
+from parddc.inference.logit.solvers import logit_solver
+from parddc.inference.logit.static import StaticLogit
 from parddc.likelihood.observations import PooledCounts
 
 STATES, CHOICES = 120, 3

@@ -13,7 +13,8 @@ from parddc.inference.logit.estimates import Estimates
 from parddc.inference.logit.fieller import Denominator
 from parddc.inference.logit.newton import STEP
 from parddc.inference.logit.problem import LogitProblem
-from parddc.inference.logit.solvers import CompiledLogit, StaticLogit
+from parddc.inference.logit.solvers import CompiledLogit
+from parddc.inference.logit.static import StaticLogit
 from parddc.inference.robust.first_stages import StageGradient
 from parddc.inference.robust.sandwich import Sandwich
 from parddc.inference.robust.spread import Spread

@@ -23,13 +23,8 @@ from parddc.inference.logit.newton import STEP, curvature, maximise
 from parddc.inference.logit.profile import Profile
 from parddc.inference.logit.result import LogitFit
 from parddc.inference.logit.rivals import Rival, confirmed
-from parddc.inference.logit.solvers import (
-    CompiledLogit,
-    OddsSlopes,
-    StaticLogit,
-    logit_solver,
-    probabilities_in,
-)
+from parddc.inference.logit.solvers import CompiledLogit, logit_solver, probabilities_in
+from parddc.inference.logit.static import OddsSlopes, StaticLogit
 from parddc.inference.logit.terms import TermFit, at_least_squares
 from parddc.likelihood.observations import PooledCounts, first_estimate, observations_of
 from parddc.model.coefficients import Kind, are_of_kind, names_of_kind
