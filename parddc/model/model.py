@@ -191,7 +191,7 @@ class Model(CellArrays):
         self._set_terminal(terminal)
         self._set_transitions(matrices, transition_prior)
         if self.nonlinear:
-            check_measured_parameters(self.measurements, self.nonlinear.parameters, self.known)
+            self._check_measured()
             self._check_expressions()
         self.defaults = _table("defaults", defaults)
         if unknown := [key for key in self.defaults if key not in _DEFAULTS]:
@@ -234,6 +234,11 @@ class Model(CellArrays):
                 labels.check_names("choices", map(str, range(len(matrices))) if choices is None else choices),
                 self.horizon,
             )
+
+    def _check_measured(self) -> None:
+        """Refuse parameters of measurements that the model lacks. A subclass that drops them skips this."""
+        assert self.nonlinear
+        check_measured_parameters(self.measurements, self.nonlinear.parameters, self.known)
 
     def _set_discount(self, discount: Any) -> None:
         if not (is_number(discount) and (0 <= discount < 1 or (discount == 1 and self.horizon))):
