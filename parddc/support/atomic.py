@@ -2,11 +2,10 @@
 
 import io
 import json
-import mmap
 import os
 import re
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,9 +14,6 @@ import h5py
 import numpy as np
 
 PARTIAL = ".partial"  # Zarr's suffix for a file that is being written, and so ours too
-_SECTOR = 4096  # bytes; a direct write must be a multiple of the disk's sector
-_BUFFER_BYTES = 2**20
-_BUFFERS: list[mmap.mmap] = []  # aligned for direct writes, and kept since fresh pages are dear
 
 
 def is_partial(path: Path) -> bool:
@@ -25,50 +21,12 @@ def is_partial(path: Path) -> bool:
     return bool(path.suffix == PARTIAL and re.search(r"\.[0-9a-f]{32}$", path.stem))
 
 
-def _written_directly(path: Path, content: Sequence[bytes | memoryview]) -> bool:
-    """Try to write past the page cache, and return whether that worked.
-
-    Filling that cache would be most of the work of a large job's rank 0.
-    """
-    if not hasattr(os, "O_DIRECT"):
-        return False
-    try:
-        buffer = _BUFFERS.pop()
-    except IndexError:
-        buffer = mmap.mmap(-1, _BUFFER_BYTES, flags=mmap.MAP_PRIVATE)
-    try:
-        with open(os.open(path, os.O_WRONLY | os.O_DIRECT), "wb", buffering=0) as file:
-            buffer.seek(0)
-            size = 0
-            for part in content:
-                while len(part) > (room := _BUFFER_BYTES - buffer.tell()):
-                    buffer.write(part[:room])
-                    size += file.write(buffer)
-                    buffer.seek(0)
-                    part = memoryview(part)[room:]
-                buffer.write(part)
-            size += file.write(memoryview(buffer)[: buffer.tell() + -buffer.tell() % _SECTOR])
-            wanted = sum(map(len, content))
-            file.truncate(wanted)
-        return size == wanted + -wanted % _SECTOR
-    except OSError:  # not every file system can, and any other fault will come again
-        return False
-    finally:
-        _BUFFERS.append(buffer)
-
-
-def write_atomically(
-    path: Path, *content: bytes | memoryview, durable: bool = True, cached: bool = True
-) -> None:
-    """Replace `path` by the joined `content`, in one step.
-
-    A `durable` file has reached the disk by then. One that is not `cached` bypasses the page cache if it can.
-    """
+def write_atomically(path: Path, content: bytes | memoryview, durable: bool = True) -> None:
+    """Replace `path` by `content`, in one step. A `durable` file has reached the disk by then."""
     temporary = path.with_name(f"{path.name}.{uuid.uuid4().hex}{PARTIAL}")
     try:
-        with temporary.open("wb", buffering=2**18) as file:
-            if cached or not _written_directly(temporary, content):
-                file.writelines(content)
+        with temporary.open("wb") as file:
+            file.write(content)
             if durable:
                 file.flush()
                 os.fsync(file.fileno())
