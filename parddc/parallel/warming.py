@@ -161,7 +161,7 @@ class Leader:
             inherited=0,
             seconds_left=self._seconds_left(),
             stage=self._stage.name,
-            provisos=self._assignment.provisos(),
+            provisos=(*self._stage.provisos, *self._assignment.provisos()),
         )
         self._assignment.show(progress)
         self.watch()

@@ -121,6 +121,7 @@ def search(walker: Walker, budget: Budget, tops: Sequence[Result]) -> Stages[tup
     last_gain = 0  # `done` at the last round that found a higher mode or new mass
     record_height = -math.inf  # of the highest mode then
     unconfirmed = 1.0  # the share of the mass in modes that only one half has found
+    wanted = 0.0  # hops of each walker before the search may end
     while done < budget.most_hops:
         hops = max(_FIRST_HOPS, done // 3)
         floors = [_floor(half) for half in halves]
@@ -128,9 +129,13 @@ def search(walker: Walker, budget: Budget, tops: Sequence[Result]) -> Stages[tup
             partial(hop_from, position=position, covariance=covariance, hops=hops, floor=floors[number % 2])
             for number, (position, covariance) in enumerate(starts)
         ]
-        work_left = budget.walkers * (2 * hops + last_gain) * HOP_WORK + budget.work_of_fitting
+        hops_left = max(min(wanted, budget.most_hops) - done, hops) if done else 2 * hops
         results = yield Stage(
-            "searching for modes", tasks, work_left=work_left, notice="" if done else _NOTICE
+            "searching for modes",
+            tasks,
+            work_left=budget.walkers * hops_left * HOP_WORK + budget.work_of_fitting,
+            notice="" if done else _NOTICE,
+            provisos=("the search finds nothing new" if done else "the best mode is easy to find",),
         )
         found = [Mode.from_arrays(arrays) for arrays in results]
         halves = [

@@ -28,6 +28,7 @@ class Stage(NamedTuple):
     plan: Plan = Plan()  # the moves and tuning with which each task begins
     work_left: float = 0  # the likelihoods that warm-up may need from here on; 0 if there is no new estimate
     notice: str = ""  # to tell the user as it begins
+    provisos: tuple[str, ...] = ()  # what `work_left` takes for granted, each as a clause
 
 
 # A part of warm-up. It yields each of its stages, is sent the tasks' results in order, and returns a T.
