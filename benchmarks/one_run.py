@@ -77,6 +77,7 @@ def figures(name: str, options: dict[str, Any]) -> dict[str, Any]:
     return {name: run.draws["tempering"][name].values.tolist() for name in totals if "rungs" in options} | {
         "seconds": seconds,
         "wall_seconds": wall_seconds,
+        "compiling_seconds": compiling.seconds,
         "timing": json.loads((run.path / "run.json").read_text()).get("timing"),
         "draws": series["m"].shape[1],
         "trusted": not failed and "length" not in warnings,

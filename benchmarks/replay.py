@@ -5,7 +5,7 @@ done. Chains run side by side until each test of convergence, which waits for th
 run's CPU time is rank 0's alone: the logit fit, sorting results, the tests, and writing the folder.
 
 All times are CPU times, so waits for the disk are left out, as are the imports and the loading of kernels
-that `one_run` does beforehand. No task may have compiled a kernel, since that would count as shared work.
+that `one_run` does beforehand. A run that compiled later gives too long a projection, never too short a one.
 """
 
 import heapq
@@ -31,7 +31,8 @@ def serial_share(run: dict[str, Any]) -> float:
     timing = run["timing"]
     tasks = sum(sum(stage["tasks"]) for stage in timing["stages"])
     chains = sum(total for total, _ in timing["tests"])
-    return 1 - (tasks + chains) / run["seconds"]
+    # The run's own time leaves out compiling, but that of a task does not.
+    return 1 - (tasks + chains - run["compiling_seconds"]) / run["seconds"]
 
 
 def seconds(run: dict[str, Any], ranks: int) -> float:
