@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
-from parddc.report.tables import check_format, render
+from parddc.report.formats.tables import check_format, render
 from parddc.studies import coverage
 from parddc.studies.script import TABLE_FORMATS, run_script
 

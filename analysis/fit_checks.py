@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from parddc.report.tables import check_format, render
+from parddc.report.formats.tables import check_format, render
 from parddc.studies import fit_checks as study
 from parddc.studies.script import TABLE_FORMATS, run_script
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from parddc.report.tables import check_format, render
+from parddc.report.formats.tables import check_format, render
 from parddc.studies.run_tables import gelman_rubin, pooled
 from parddc.studies.script import TABLE_FORMATS, run_script
 

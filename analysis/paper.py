@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
-from parddc.report.tables import render
+from parddc.report.formats.tables import render
 from parddc.studies import paper
 from parddc.studies.paper_figures import save_figures
 from parddc.studies.script import run_script

@@ -8,14 +8,14 @@ import numpy as np
 
 from benchmarks.timing import spread as spread
 from parddc.inference.diagnostics.convergence import convergence
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.normalisation import Normalisation
-from parddc.sampler.ladder import Rung
 from parddc.sampler.layout import Layout
 from parddc.sampler.plan import Plan
 from parddc.sampler.replica import Replica
 from parddc.sampler.settings import Settings
 from parddc.sampler.target import Target
+from parddc.sampler.tempering.ladder import Rung
 from parddc.sampler.warmup.budget import Budget
 from parddc.sampler.warmup.stages import warm_up
 from parddc.sampler.warmup.walker import Walker

@@ -16,7 +16,7 @@ from benchmarks.models import games
 from benchmarks.tables import table_of_cases
 from benchmarks.timing import in_turns, seconds_a_call, spread
 from parddc.data.reading import with_data
-from parddc.games.solver import EquilibriumSolver
+from parddc.games.solving.solver import EquilibriumSolver
 from parddc.likelihood.problem import evaluate
 from parddc.shocks.logit_mixture import FAMILY
 

@@ -17,7 +17,7 @@ from benchmarks.timing import in_turns, spread
 from parddc.jit.cache import kernel
 from parddc.jit.structs import Matrix
 from parddc.sampler.chain import Chain, likelihood_at, prior_at
-from parddc.sampler.metric import drift, kick
+from parddc.sampler.hamiltonian.metric import drift, kick
 from parddc.sampler.moves.hmc import HamiltonianMove
 from parddc.sampler.replica import Replica
 from parddc.sampler.settings import Settings

@@ -4,7 +4,7 @@ import numpy as np
 
 import parddc
 from benchmarks.baselines.dense_numpy import DenseNumpy, bellman
-from parddc.model.transition_prior import TransitionPrior
+from parddc.model.transitions.prior import TransitionPrior
 
 # States, the next states of each state and choice, and how far away those may be.
 STRUCTURES = {

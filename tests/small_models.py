@@ -3,11 +3,11 @@
 import numpy as np
 
 import parddc
-from parddc.model.draws import Draws
-from parddc.model.transition_prior import TransitionPrior
+from parddc.model.parameters.draws import Draws
+from parddc.model.transitions.prior import TransitionPrior
 from parddc.outcomes.estimands import Estimands
 from parddc.outcomes.normalisation import Normalisation
-from parddc.outcomes.quantities import Quantities
+from parddc.outcomes.of_draws import Quantities
 from parddc.shocks.gumbel_mixture import FAMILY as GUMBEL
 
 STATES, CHOICES = 6, 3

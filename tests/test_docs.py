@@ -26,7 +26,7 @@ import parddc
 from parddc.cli.main import app
 from parddc.data import files
 from parddc.data.keys import DataKeys, TransitionKeys
-from parddc.data.tables import table, workbooks
+from parddc.data.sources import table, workbooks
 from parddc.games import limits as game_limits
 from parddc.inference.sets import ellipsoid
 from parddc.inference.sets import exact as identified_set

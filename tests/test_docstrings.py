@@ -12,15 +12,15 @@ from parddc.data.keys import DataKeys, TransitionKeys
 from parddc.data.observed import Data
 from parddc.inference.sets.exact import IdentifiedSet
 from parddc.likelihood.solver import Solution
-from parddc.outcomes.counterfactual import ARRAYS, KEYS
-from parddc.report.comparison import Comparison
-from parddc.report.diagnosis import Diagnosis
+from parddc.outcomes.counterfactuals.counterfactual import ARRAYS, KEYS
+from parddc.report.bounds.sensitivity import Bounds
 from parddc.report.figures.catalogue import Figures
-from parddc.report.logit_fit import LogitFit
-from parddc.report.logit_table import LogitSummary
-from parddc.report.prediction import Prediction
-from parddc.report.sensitivity import Bounds
-from parddc.report.summary import Summary
+from parddc.report.fits.comparison import Comparison
+from parddc.report.fits.logit_fit import LogitFit
+from parddc.report.fits.logit_table import LogitSummary
+from parddc.report.fits.prediction import Prediction
+from parddc.report.summaries.diagnosis import Diagnosis
+from parddc.report.summaries.summary import Summary
 from parddc.running.run import Run
 from parddc.shocks.families import FAMILIES
 from parddc.spec.document import PARAMETER_KEYS, PRIOR_KEYS

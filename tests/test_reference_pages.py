@@ -13,14 +13,15 @@ from parddc.cli.main import COMMANDS, app
 from parddc.data.keys import DataKeys, TransitionKeys
 from parddc.data.observed import Data
 from parddc.likelihood.solver import Solution
-from parddc.outcomes import counterfactual, kinds
-from parddc.report.comparison import Comparison
-from parddc.report.diagnosis import Diagnosis
+from parddc.outcomes import kinds
+from parddc.outcomes.counterfactuals import counterfactual
+from parddc.report.bounds.sensitivity import Bounds
 from parddc.report.figures.catalogue import Figures
-from parddc.report.logit_fit import LogitFit
-from parddc.report.prediction import Prediction
-from parddc.report.sensitivity import Bounds
-from parddc.report.summary import Summary
+from parddc.report.fits.comparison import Comparison
+from parddc.report.fits.logit_fit import LogitFit
+from parddc.report.fits.prediction import Prediction
+from parddc.report.summaries.diagnosis import Diagnosis
+from parddc.report.summaries.summary import Summary
 from parddc.running.run import Run
 from parddc.sampler.settings import Settings
 from parddc.spec import document as specification_file

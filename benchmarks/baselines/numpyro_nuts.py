@@ -13,7 +13,7 @@ from numpyro.infer.hmc import hmc
 from benchmarks.baselines.jax_posterior import JaxPosterior
 from benchmarks.chains import Chains, reported
 from benchmarks.timing import timed
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.sampler.replica import Replica
 from parddc.sampler.target import Target
 

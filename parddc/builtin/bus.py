@@ -13,7 +13,7 @@ from scipy import sparse
 from parddc.errors import InputError
 from parddc.model.limits import check_entries, check_size
 from parddc.model.model import Model
-from parddc.model.transition_matrices import ROW_SUM_TOLERANCE
+from parddc.model.transitions.matrices import ROW_SUM_TOLERANCE
 from parddc.outcomes.kinds.share import ChoiceShare
 from parddc.support.arrays import numbers
 from parddc.support.checks import is_whole

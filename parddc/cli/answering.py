@@ -13,7 +13,7 @@ from parddc.parallel.launcher import connect
 from parddc.parallel.signals import RESUME_ME, Signals, Stopped
 
 if TYPE_CHECKING:
-    from parddc.report.summary import Summary
+    from parddc.report.summaries.summary import Summary
     from parddc.running.run import Run
 
 CANNOT_WRITE = 74  # the exit status when output is lost: EX_IOERR
@@ -28,7 +28,7 @@ def answer(
     with Signals() as signals:
         world = connect(threads)
         signals.listen()
-        from parddc.report.tables import check_format
+        from parddc.report.formats.tables import check_format
         from parddc.running.answering import print_answer
 
         try:

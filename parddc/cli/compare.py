@@ -37,7 +37,7 @@ def _labels(pairs: list[str]) -> dict[str, str]:
 
 def fit_at(path: Path, level: float = 0.95) -> Any:
     """Return the run in a folder, or the logit's summary for a specification."""
-    from parddc.report.logit_table import logit_summary
+    from parddc.report.fits.logit_table import logit_summary
     from parddc.running.run import open_run
     from parddc.spec.specification import read_specification
 
@@ -76,8 +76,8 @@ def command(
     level: Annotated[float, typer.Option(help="The probability of the intervals.")] = 0.95,
 ) -> None:
     """Print fits side by side, as a table for a paper."""
-    from parddc.report.comparison import FORMATS
-    from parddc.report.tables import check_format
+    from parddc.report.fits.comparison import FORMATS
+    from parddc.report.formats.tables import check_format
     from parddc.running.comparing import compare
 
     check_format(format, FORMATS)

@@ -12,8 +12,8 @@ def command(run: RunArgument, format: Annotated[str, typer.Option(help="text or 
 
     The exit status is 1 when it cannot be trusted.
     """
-    from parddc.report.diagnosis import FORMATS
-    from parddc.report.tables import check_format
+    from parddc.report.formats.tables import check_format
+    from parddc.report.summaries.diagnosis import FORMATS
     from parddc.running.run import open_run
 
     check_format(format, FORMATS)

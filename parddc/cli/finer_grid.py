@@ -14,8 +14,8 @@ def command(
     format: Format = "text",
 ) -> None:
     """Show what a finer grid of the continuous states changes in the logit fit and its outcomes."""
-    from parddc.report.finer_grid import finer_grid
-    from parddc.report.tables import check_format
+    from parddc.report.fits.finer_grid import finer_grid
+    from parddc.report.formats.tables import check_format
     from parddc.spec.specification import read_specification
 
     check_format(format)

@@ -18,8 +18,8 @@ def command(
 ) -> None:
     """Print the exact identified set of a binary model."""
     from parddc.inference.sets.exact import set_of_counts
+    from parddc.report.formats.tables import check_format
     from parddc.report.identified_set import describe
-    from parddc.report.tables import check_format
     from parddc.spec.specification import read_specification
 
     check_format(format)

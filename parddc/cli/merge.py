@@ -14,7 +14,7 @@ def command(
 
     They must have different seeds. Longer runs are cut to the shortest.
     """
-    from parddc.inference.postprocessing import merge
+    from parddc.inference.summaries.postprocessing import merge
     from parddc.store.folder import RunFolder
     from parddc.support.words import plural
 

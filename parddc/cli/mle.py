@@ -18,8 +18,8 @@ def command(
     ] = "hessian",
 ) -> None:
     """Fit the dynamic logit. Exits with status 1 if the fit diverges or is not identified."""
-    from parddc.report.logit_table import logit_summary
-    from parddc.report.tables import check_format
+    from parddc.report.fits.logit_table import logit_summary
+    from parddc.report.formats.tables import check_format
     from parddc.spec.specification import read_specification
 
     check_format(format)

@@ -29,7 +29,7 @@ def command(
     choices: Annotated[bool, typer.Option(help="Whether the table shows the choices made.")] = True,
 ) -> None:
     """Print each row's chance of each choice, as CSV. Their log score goes to standard error."""
-    from parddc.report.escape import for_csv
+    from parddc.report.formats.escape import for_csv
     from parddc.spec.specification import read_specification
 
     keys: dict[str, Any] = {} if choices else {"choice": False}

@@ -72,7 +72,7 @@ def command(
     """Bound the counterfactual changes over all shocks within some distances of the logit."""
     from parddc.inference.sensitivity.curve import DISTANCES
     from parddc.parallel.launcher import connect
-    from parddc.report.tables import check_format
+    from parddc.report.formats.tables import check_format
     from parddc.running.sensitivity import Task, carry_out, task_of
     from parddc.spec.specification import read_specification
 

@@ -54,7 +54,7 @@ def command(
     ] = False,
 ) -> None:
     """Simulate a panel from the model, under logit or mixture shocks."""
-    from parddc.likelihood.simulation import simulate
+    from parddc.likelihood.simulated.panels import simulate
     from parddc.spec.document import read_document
     from parddc.spec.specification import read_specification
     from parddc.support.new_files import new_file, refuse_existing

@@ -8,12 +8,12 @@ from scipy import sparse
 from parddc.data.entries import TableRows
 from parddc.data.observed import Data
 from parddc.errors import InputError
-from parddc.model.cases import is_as_made, recipe_of
-from parddc.model.continuous_states import covariates_of, grids_of, observed_points
-from parddc.model.covariates import places_among
+from parddc.model.building.points import points_of, with_points
+from parddc.model.building.templates import Template, covering
 from parddc.model.model import Model
-from parddc.model.points import points_of, with_points
-from parddc.model.templates import Template, covering
+from parddc.model.parts.cases import is_as_made, recipe_of
+from parddc.model.states.continuous import covariates_of, grids_of, observed_points
+from parddc.model.states.covariates import places_among
 
 
 def _same_points(first: Model, second: Model) -> bool:

@@ -13,9 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from parddc.data.panel import Panel
-from parddc.model.continuous_states import covariates_of, grid_states
-from parddc.model.covariates import distinct_combinations, places_among
 from parddc.model.model import Model
+from parddc.model.states.continuous import covariates_of, grid_states
+from parddc.model.states.covariates import distinct_combinations, places_among
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,9 @@ import numpy as np
 
 from parddc.data.measured import Measured
 from parddc.errors import InputError
-from parddc.model.continuous_states import grids_of
+from parddc.model.label_switching.relabellings import same_moves
 from parddc.model.model import Model
-from parddc.model.type_labels import same_moves
+from parddc.model.states.continuous import grids_of
 from parddc.support.arrays import first_true
 from parddc.support.words import quoted
 

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from parddc.errors import InputError
-from parddc.model.continuous_states import fresh_of, grids_of
 from parddc.model.labels import combination_codes
 from parddc.model.model import Model
-from parddc.model.transition_matrices import indicator_matrix
+from parddc.model.states.continuous import fresh_of, grids_of
+from parddc.model.transitions.matrices import indicator_matrix
 from parddc.support.words import plural, quoted
 
 

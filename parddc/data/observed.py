@@ -11,8 +11,8 @@ from parddc.data.measured import Measured
 from parddc.data.moves import ObservedMoves
 from parddc.data.panel import Panel
 from parddc.data.rows import SourceRows
-from parddc.model.continuous_states import observed_points
 from parddc.model.model import Model
+from parddc.model.states.continuous import observed_points
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -31,8 +31,8 @@ def _is_table(source: object) -> bool:
 def load_data(model: Model, source: Any, keys: DataKeys) -> Data:
     """Read a file or DataFrame, and say what was read."""
     # These load pandas, which is slow.
+    from parddc.data.sources.formats import as_source
     from parddc.data.static.reading import has_cases, read_cases
-    from parddc.data.tables.formats import as_source
     from parddc.data.tables.panel import read_panel
 
     source = as_source(source)

@@ -23,13 +23,13 @@ from parddc.first_stages.continuous_laws import law_by_cell
 from parddc.first_stages.drivers import drivers, moving_with, replaced_cells, warn_of_dropped
 from parddc.first_stages.pooling import Pooling, sloped_variables
 from parddc.first_stages.records import Autoregression
-from parddc.model.arrivals import Moments
-from parddc.model.continuous_states import grids_of
-from parddc.model.formulas import EstimatedLaw, Joint
-from parddc.model.grid import located
-from parddc.model.innovations import Normal
+from parddc.model.building.arrivals import Moments
+from parddc.model.building.formulas import EstimatedLaw, Joint
+from parddc.model.building.points import stated_moments, with_law
 from parddc.model.model import Model
-from parddc.model.points import stated_moments, with_law
+from parddc.model.states.continuous import grids_of
+from parddc.model.states.grid import located
+from parddc.model.states.innovations import Normal
 from parddc.support.words import listed
 
 _LEAST_MOVES = 3  # two always lie on a line

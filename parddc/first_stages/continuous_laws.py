@@ -12,11 +12,11 @@ from parddc.errors import InputError
 from parddc.first_stages.matrices import following
 from parddc.first_stages.pooling import Pooling, covariate_names
 from parddc.first_stages.records import CountedLaws, grid_twins
-from parddc.model.continuous_states import fresh_of, grids_of
-from parddc.model.formulas import EstimatedLaw, Joint
+from parddc.model.building.formulas import EstimatedLaw, Joint
+from parddc.model.building.points import noting_law, with_law
 from parddc.model.labels import combination_codes
 from parddc.model.model import Model
-from parddc.model.points import noting_law, with_law
+from parddc.model.states.continuous import fresh_of, grids_of
 
 
 def checked_keys(model: Model, keys: TransitionKeys) -> TransitionKeys:

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from parddc.first_stages.pooling import Pooling, covariate_names
-from parddc.model.continuous_states import grids_of
+from parddc.model.building.points import on_grid
 from parddc.model.labels import combination_codes
-from parddc.model.points import on_grid
+from parddc.model.states.continuous import grids_of
 from parddc.support.words import listed
 
 _ROUNDING = 1e-8  # of a variable's range

@@ -15,12 +15,12 @@ import numpy as np
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
+from parddc.data.columns.coding import distinct_values
 from parddc.data.first_stage import units_of
 from parddc.data.keys import TransitionKeys
 from parddc.data.moves import ObservedMoves
 from parddc.data.observed import amount
 from parddc.data.panel import Panel
-from parddc.data.tables.coding import distinct_values
 from parddc.errors import InputError
 from parddc.first_stages.continuous_laws import law_by_cell, own_values, with_discrete_law
 from parddc.first_stages.drivers import stated_regressors
@@ -28,11 +28,11 @@ from parddc.first_stages.logit_equation import Columns, LogitEquation, Term, val
 from parddc.first_stages.multinomial import Fit, fit_multinomial
 from parddc.first_stages.pooling import Pooling, sloped_variables
 from parddc.first_stages.records import LogitLaw
-from parddc.linear.equal_rows import equal_rows
-from parddc.model.continuous_states import grids_of
-from parddc.model.formulas import EstimatedLaw, Joint
+from parddc.linear.matrices.equal_rows import equal_rows
+from parddc.model.building.formulas import EstimatedLaw, Joint
+from parddc.model.building.points import with_law
 from parddc.model.model import Model
-from parddc.model.points import with_law
+from parddc.model.states.continuous import grids_of
 from parddc.support.memory import require
 from parddc.support.words import listed, plural
 

@@ -10,7 +10,7 @@ from parddc.first_stages.pooling import Pooling
 from parddc.first_stages.records import grid_twins
 from parddc.model.limits import check_entries
 from parddc.model.model import Model
-from parddc.model.transition_matrices import runs
+from parddc.model.transitions.matrices import runs
 from parddc.support.arrays import first_true
 from parddc.support.memory import require
 

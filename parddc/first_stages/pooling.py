@@ -9,15 +9,15 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import sparse
 
+from parddc.data.columns.coding import combine, distinct_values
 from parddc.data.keys import TransitionKeys
 from parddc.data.moves import ObservedMoves
-from parddc.data.tables.coding import combine, distinct_values
 from parddc.errors import InputError
-from parddc.model.continuous_states import covariates_of, grids_of, observed_points
+from parddc.model.label_switching.relabellings import same_moves
 from parddc.model.model import Model
-from parddc.model.possible import real_by_period, real_cells
-from parddc.model.transition_matrices import indicator_matrix
-from parddc.model.type_labels import same_moves
+from parddc.model.parts.possible import real_by_period, real_cells
+from parddc.model.states.continuous import covariates_of, grids_of, observed_points
+from parddc.model.transitions.matrices import indicator_matrix
 from parddc.support.checks import at, check_keys
 
 _MOST_NAMED = 5  # cells in a message

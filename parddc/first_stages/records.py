@@ -9,12 +9,12 @@ from scipy import sparse
 
 from parddc.data.first_stage import FirstStage
 from parddc.first_stages.logit_equation import LogitEquation
-from parddc.model import innovations
-from parddc.model.continuous_states import grids_of
 from parddc.model.labels import combination_codes
 from parddc.model.limits import check_entries
 from parddc.model.model import Model
-from parddc.model.transition_matrices import runs
+from parddc.model.states import innovations
+from parddc.model.states.continuous import grids_of
+from parddc.model.transitions.matrices import runs
 
 
 @dataclass(frozen=True, eq=False)

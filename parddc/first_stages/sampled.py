@@ -9,9 +9,9 @@ from scipy import sparse
 
 from parddc.first_stages.records import CountedLaws
 from parddc.model.model import Model
-from parddc.model.possible import real_by_period, real_cells
-from parddc.model.transition_matrices import runs
-from parddc.model.transition_prior import KNOWN, Entries, TransitionPrior, stacked
+from parddc.model.parts.possible import real_by_period, real_cells
+from parddc.model.transitions.matrices import runs
+from parddc.model.transitions.prior import KNOWN, Entries, TransitionPrior, stacked
 
 _SAME_LAW = 1e-7  # the total difference between two laws that rounding explains
 

@@ -18,10 +18,10 @@ from parddc.errors import InputError
 from parddc.games.limits import check_game_size
 from parddc.games.profiles import Market, profile_chances, profile_labels, profile_numbers
 from parddc.model import labels
-from parddc.model.expressions import Expression
 from parddc.model.model import Model, check_outcome
-from parddc.model.transition_matrices import Matrices
-from parddc.model.transition_prior import TransitionPrior
+from parddc.model.symbolic.expressions import Expression
+from parddc.model.transitions.matrices import Matrices
+from parddc.model.transitions.prior import TransitionPrior
 from parddc.support.arrays import first_true, frozen, numbers, shape_error
 from parddc.support.checks import as_named
 

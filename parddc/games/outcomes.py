@@ -16,15 +16,15 @@ from parddc.games.game import Game
 from parddc.games.profiles import choices_in, profile_chances
 from parddc.model.model import Model
 from parddc.model.selection import select_players
-from parddc.outcomes.dynamics import Dynamics
-from parddc.outcomes.environment import Environment
+from parddc.outcomes.environments.environment import Environment
+from parddc.outcomes.expectations.dynamics import Dynamics
+from parddc.outcomes.expectations.solved import LastCallCache, Rule, Solved
+from parddc.outcomes.expectations.values import ValueTable, table_of, tabulate
 from parddc.outcomes.kinds.count import Sum, Total
 from parddc.outcomes.kinds.probability import ChoiceProbability
 from parddc.outcomes.kinds.share import Mean
 from parddc.outcomes.kinds.units import OfUnits
 from parddc.outcomes.kinds.welfare import Welfare
-from parddc.outcomes.solved import Remembered, Rule, Solved
-from parddc.outcomes.values import ValueTable, table_of, tabulate
 
 
 class Player(str):
@@ -158,7 +158,7 @@ class OverPlayers:
         counted = select_players(self._game, self._outcome.players)
         is_welfare = isinstance(self._outcome, Welfare)
         own, before = (
-            each.shared("profiles", lambda: Remembered(_with_profiles))
+            each.shared("profiles", lambda: LastCallCache(_with_profiles))
             for each in (dynamics, dynamics.baseline)
         )
 

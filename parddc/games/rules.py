@@ -12,12 +12,12 @@ import numpy as np
 from parddc.errors import InputError
 from parddc.games.game import NO_PARAMETER
 from parddc.games.profiles import choices_in, profile_chances, profile_numbers
-from parddc.model.arrivals import Arrivals
-from parddc.model.expressions import Expression
+from parddc.model.building.arrivals import Arrivals
+from parddc.model.building.rules import branches, next_values
 from parddc.model.labels import check_names
-from parddc.model.lattice import Lattice, as_states
-from parddc.model.state_rules import branches, next_values
-from parddc.model.transition_matrices import unstacked
+from parddc.model.states.lattice import Lattice, as_states
+from parddc.model.symbolic.expressions import Expression
+from parddc.model.transitions.matrices import unstacked
 from parddc.support.arrays import first_true
 from parddc.support.memory import require
 from parddc.support.words import suggest

@@ -6,9 +6,9 @@ import numpy as np
 
 from parddc.games.game import Game
 from parddc.games.profiles import choices_in, profile_chances
-from parddc.likelihood.simulation import simulated_columns
+from parddc.likelihood.simulated.panels import simulated_columns
+from parddc.likelihood.simulated.spells import Spells
 from parddc.likelihood.solver import Solution
-from parddc.likelihood.spells import Spells
 from parddc.model.labels import has_numerals
 
 

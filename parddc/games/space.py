@@ -9,9 +9,9 @@ from parddc.errors import InputError
 from parddc.games.game import NO_PARAMETER, Game, refuse_options
 from parddc.games.limits import check_game_size
 from parddc.games.rules import GameRules
-from parddc.model.expressions import Expression
+from parddc.model.building.state_space import StateSpace
 from parddc.model.labels import PANEL_COLUMNS, check_names
-from parddc.model.state_space import StateSpace
+from parddc.model.symbolic.expressions import Expression
 
 _OPTIONS = ("known", "defaults")
 

@@ -17,7 +17,7 @@ from parddc.inference.diagnostics.convergence import (
     least_ess,
 )
 from parddc.inference.diagnostics.diagnose import SAMPLING_CHECKS, diagnose
-from parddc.inference.posterior import Posterior
+from parddc.inference.summaries.posterior import Posterior
 from parddc.store.folder import RunFolder
 from parddc.support.checks import check_whole, is_number
 

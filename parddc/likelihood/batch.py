@@ -7,7 +7,7 @@ from parddc.jit.cache import kernel
 from parddc.jit.structs import Cube, Matrix, Vector
 from parddc.jit.vectors import fill
 from parddc.likelihood.problem import Likelihood
-from parddc.linear.transitions import set_probabilities
+from parddc.linear.matrices.transitions import set_probabilities
 from parddc.shocks.cells import set_components
 
 

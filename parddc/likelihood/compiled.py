@@ -11,23 +11,23 @@ import numpy as np
 from parddc.jit.lanes import WIDTH, padded
 from parddc.jit.structs import indices, zeros
 from parddc.jit.team import Team
-from parddc.likelihood import backward, newton
+from parddc.likelihood.bellman import backward, newton
+from parddc.likelihood.bellman.payoffs import new_payoffs
+from parddc.likelihood.bellman.pruning import every_cell, needed_cells, periods_that_look_ahead
 from parddc.likelihood.counts import log_likelihood
-from parddc.likelihood.expressions import add_expressions, move_nodes
+from parddc.likelihood.nonlinear.expressions import add_expressions, move_nodes
 from parddc.likelihood.parts import divide_sums, number_of_parts
-from parddc.likelihood.payoffs import new_payoffs
 from parddc.likelihood.problem import Likelihood, evaluate
-from parddc.likelihood.pruning import every_cell, needed_cells, periods_that_look_ahead
-from parddc.linear.appended import appended_system
+from parddc.linear.matrices.product_rows import ProductRows
+from parddc.linear.matrices.shared_rows import SharedRows
+from parddc.linear.matrices.transitions import Transitions, Unknown, set_probabilities
 from parddc.linear.plan import Plan
-from parddc.linear.product_rows import ProductRows
-from parddc.linear.shared_rows import SharedRows
+from parddc.linear.solvers.appended import appended_system
 from parddc.linear.system import System
-from parddc.linear.transitions import Transitions, Unknown, set_probabilities
-from parddc.model.cell_arrays import has_products, is_redrawn, solver_transitions
-from parddc.model.coefficients import are_coefficients
+from parddc.model.building.points import on_grid
 from parddc.model.model import Model
-from parddc.model.points import on_grid
+from parddc.model.parameters.kinds import are_coefficients
+from parddc.model.parts.cell_arrays import has_products, is_redrawn, solver_transitions
 from parddc.shocks.cells import UNAVAILABLE, Cells, new_cells
 from parddc.shocks.family import Family
 from parddc.support.memory import blocks, require

@@ -21,8 +21,8 @@ from parddc.jit.lanes import WIDTH, padded
 from parddc.jit.structs import indices, zeros
 from parddc.likelihood import mixing
 from parddc.likelihood.compiled import new_likelihood
+from parddc.likelihood.connected_components import divide_by_connected_components
 from parddc.likelihood.counts import LEAST_PROBABILITY
-from parddc.likelihood.islands import divide_by_islands
 from parddc.likelihood.mixing import IMPOSSIBLE, Mixing, Sums
 from parddc.likelihood.problem import Likelihood
 from parddc.likelihood.terms import Term, attach_terms, free_and_held
@@ -237,7 +237,7 @@ class TypeHistories:
         found = None if smaller is self.model else merged(self.model)
         self.attach(problem, problem.places[found[1]] if found else problem.places, fixed)
         if not found:
-            divide_by_islands(problem, self.model, counts, family, fixed, self)
+            divide_by_connected_components(problem, self.model, counts, family, fixed, self)
         return attach_terms(problem, self.terms, self.model.parameters, fixed)
 
     def _log_shares(self, theta: np.ndarray) -> np.ndarray:

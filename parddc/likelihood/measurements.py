@@ -17,8 +17,8 @@ from parddc.jit.structs import Indices, Matrix, Struct, Vector, indices, zeros
 from parddc.jit.vectors import add, dot
 from parddc.likelihood.mixing import Mixing
 from parddc.likelihood.problem import Likelihood
-from parddc.model.measurements import MeasurementArrays
 from parddc.model.model import Model
+from parddc.model.parts.measurements import MeasurementArrays
 
 _LOG_ROOT_TWO_PI = math.log(math.tau) / 2
 _LEAST_SINGULAR_VALUE = 1e-10  # of the largest, in least squares: below it, features count as collinear

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from parddc.data.histories import Histories, WithMeasurements
 from parddc.data.measured import Measured, check_measured
 from parddc.likelihood.compiled import new_likelihood
+from parddc.likelihood.connected_components import divide_by_connected_components
 from parddc.likelihood.histories import TypeHistories
-from parddc.likelihood.islands import divide_by_islands
 from parddc.likelihood.measurements import measurement_terms
 from parddc.likelihood.problem import Likelihood
 from parddc.likelihood.terms import Term, attach_terms
@@ -69,7 +69,7 @@ def quickest_pooled_likelihood(
     """Return a solver for the likelihood alone, with states merged and the model divided where that pays."""
     model, counts = reduced(model, counts)
     problem = new_likelihood(model, counts, family, components, fixed)
-    divide_by_islands(problem, model, counts, family, fixed)
+    divide_by_connected_components(problem, model, counts, family, fixed)
     return problem
 
 

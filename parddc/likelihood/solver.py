@@ -14,10 +14,10 @@ from parddc.jit.structs import writable
 from parddc.likelihood.batch import solve_each
 from parddc.likelihood.observations import Given, observations_of
 from parddc.likelihood.problem import Likelihood, evaluate
-from parddc.linear.transitions import set_probabilities
-from parddc.model.at_values import model_at
-from parddc.model.draws import Draws
+from parddc.linear.matrices.transitions import set_probabilities
 from parddc.model.model import Model
+from parddc.model.parameters.at_values import model_at
+from parddc.model.parameters.draws import Draws
 from parddc.shocks.family import Family, ShockMixture
 
 Theta = ArrayLike | Mapping[str, float]

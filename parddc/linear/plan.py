@@ -22,22 +22,9 @@ from scipy import sparse
 
 from parddc.jit.lanes import padded
 from parddc.jit.structs import indices, zeros
-from parddc.linear import (
-    acyclic,
-    dense,
-    elimination,
-    gauss_seidel,
-    kronecker,
-    low_rank,
-    matrix_free,
-    single_precision,
-    sparse_lu,
-)
-from parddc.linear.fallback import with_fallback
-from parddc.linear.independence import variables_of
-from parddc.linear.krylov import bicgstab, gmres, new_krylov
-from parddc.linear.system import System
-from parddc.linear.transitions import (
+from parddc.linear.matrices import kronecker
+from parddc.linear.matrices.independence import variables_of
+from parddc.linear.matrices.transitions import (
     Transitions,
     Unknown,
     expect_dense,
@@ -45,6 +32,19 @@ from parddc.linear.transitions import (
     spread_dense,
     spread_sparse,
 )
+from parddc.linear.solvers import (
+    acyclic,
+    dense,
+    elimination,
+    gauss_seidel,
+    low_rank,
+    matrix_free,
+    single_precision,
+    sparse_lu,
+)
+from parddc.linear.solvers.fallback import with_fallback
+from parddc.linear.solvers.krylov import bicgstab, gmres, new_krylov
+from parddc.linear.system import System
 
 # Rules of thumb for where one solver overtakes another. Changing one changes the last digits of results.
 _DENSE_SHARE = 0.2  # of the entries of G that are not zero, above which it is stored as an array

@@ -12,7 +12,7 @@ need no work at all.
 from collections.abc import Callable
 
 from parddc.jit.structs import Struct, Vector
-from parddc.linear.transitions import Transitions
+from parddc.linear.matrices.transitions import Transitions
 
 
 class System(Struct):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from parddc.model.continuous_states import grids_of
+from parddc.model.states.continuous import grids_of
 from parddc.support.notebook import html_block, html_paragraph, html_table
 from parddc.support.words import listed, plural
 

@@ -18,29 +18,29 @@ from numpy.typing import ArrayLike
 from parddc.errors import InputError
 from parddc.model import labels
 from parddc.model.cautions import announce, building_again
-from parddc.model.cell_arrays import CellArrays
-from parddc.model.continuous_states import (
+from parddc.model.display import model_html
+from parddc.model.limits import check_horizon, check_size
+from parddc.model.parts.cell_arrays import CellArrays
+from parddc.model.parts.hidden_types import HiddenTypes
+from parddc.model.parts.measurements import (
+    MeasurementArrays,
+    arrays_of_measurements,
+    check_measured_parameters,
+    checked_measurements,
+)
+from parddc.model.parts.nonlinear import names_of, split_expressions, with_nonlinear_last, without_parameters
+from parddc.model.parts.possible import checked_possible
+from parddc.model.rebuilding import call_builder, changed_arguments, name_of
+from parddc.model.states.continuous import (
     cautions_of,
     checked_states,
     grid_arguments,
     grid_states,
     observed_points,
 )
-from parddc.model.display import model_html
-from parddc.model.expressions import Expression
-from parddc.model.hidden_types import HiddenTypes
-from parddc.model.limits import check_horizon, check_size
-from parddc.model.measurements import (
-    MeasurementArrays,
-    arrays_of_measurements,
-    check_measured_parameters,
-    checked_measurements,
-)
-from parddc.model.nonlinear import names_of, split_expressions, with_nonlinear_last, without_parameters
-from parddc.model.possible import checked_possible
-from parddc.model.rebuilding import call_builder, changed_arguments, name_of
-from parddc.model.transition_matrices import by_period
-from parddc.model.transition_prior import TransitionPrior
+from parddc.model.symbolic.expressions import Expression
+from parddc.model.transitions.matrices import by_period
+from parddc.model.transitions.prior import TransitionPrior
 from parddc.support.arrays import numbers
 from parddc.support.checks import at, is_number, is_whole
 from parddc.support.words import suggest

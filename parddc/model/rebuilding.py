@@ -17,11 +17,11 @@ import numpy as np
 from scipy import sparse
 
 from parddc.errors import InputError
-from parddc.linear.product_matrix import ProductMatrix
-from parddc.model.continuous_states import ContinuousStates
-from parddc.model.transition_matrices import ExpressionMatrix
-from parddc.model.transition_merge import Built, merged_transitions
-from parddc.model.transition_prior import TransitionPrior
+from parddc.linear.matrices.product_matrix import ProductMatrix
+from parddc.model.states.continuous import ContinuousStates
+from parddc.model.transitions.matrices import ExpressionMatrix
+from parddc.model.transitions.merging import Built, merged_transitions
+from parddc.model.transitions.prior import TransitionPrior
 from parddc.support.checks import at
 from parddc.support.words import suggest
 

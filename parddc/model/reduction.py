@@ -10,10 +10,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from parddc.linear.equal_rows import equal_rows
-from parddc.model.cell_arrays import has_products
+from parddc.linear.matrices.equal_rows import equal_rows
 from parddc.model.model import Model
-from parddc.model.transition_matrices import indicator_matrix
+from parddc.model.parts.cell_arrays import has_products
+from parddc.model.transitions.matrices import indicator_matrix
 
 _MOST_ROUNDS = 50  # of splitting, after which the model is left as it is
 _LEAST_SAVING = 0.1  # the share of the states that merging must remove

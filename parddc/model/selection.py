@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parddc.errors import InputError
-from parddc.model.continuous_states import covariates_of, fresh_of, grid_states, grids_of, observed_points
-from parddc.model.grid import Grid, located, nodes
 from parddc.model.labels import matching
 from parddc.model.model import Model
+from parddc.model.states.continuous import covariates_of, fresh_of, grid_states, grids_of, observed_points
+from parddc.model.states.grid import Grid, located, nodes
 from parddc.support.checks import as_list, is_number, is_whole, number, whole_number
 from parddc.support.words import suggest
 

@@ -13,13 +13,13 @@ import numpy as np
 from parddc.errors import InputError
 from parddc.model.model import Model
 from parddc.outcomes import formula
+from parddc.outcomes.counterfactuals.scenario import Scenario
 from parddc.outcomes.declared import Declared, Outcome
-from parddc.outcomes.expansion import as_read
+from parddc.outcomes.expansion import outcome_reader
+from parddc.outcomes.expectations.sample import Sample
 from parddc.outcomes.formula import Name, Program, leaves
 from parddc.outcomes.kinds.derived import Derived
 from parddc.outcomes.quantity import Coefficient, OutcomeTerm, Quantity, Reference, quantity_name
-from parddc.outcomes.sample import Sample
-from parddc.outcomes.scenario import Scenario
 
 MAX_FORMULA_DEPTH = 50  # formulas that each name the next; far below Python's limit on recursion
 _ROUNDING = 1e-10  # the relative gap between two solves of one problem, whose tolerance is 1e-11
@@ -335,7 +335,7 @@ class Catalogue:
             if not isinstance(outcome := self.outcomes[leaf.outcome], Declared):
                 return -np.inf, np.inf
             changed = self.scenarios[leaf.scenario].model if leaf.scenario else None
-            return as_read(model, outcome).span(changed or model)
+            return outcome_reader(model, outcome).span(changed or model)
 
         return limits_of(Reference(name))
 

@@ -12,11 +12,11 @@ import numpy as np
 from parddc.errors import InputError, SolveError
 from parddc.likelihood.solver import Solution
 from parddc.model.model import CheckedOutcome, Model
-from parddc.outcomes.dynamics import Dynamics
-from parddc.outcomes.expansion import as_read, members_of
+from parddc.outcomes.expansion import members_of, outcome_reader
+from parddc.outcomes.expectations.dynamics import Dynamics
+from parddc.outcomes.expectations.solved import Rule, Solved
 from parddc.outcomes.formula import Program
 from parddc.outcomes.quantity import OutcomeTerm
-from parddc.outcomes.solved import Rule, Solved
 from parddc.support.checks import at
 from parddc.support.words import quoted, suggest
 
@@ -73,7 +73,7 @@ class Declared(CheckedOutcome):
 
     def value_at(self, solution: Solution, dynamics: Dynamics, solved: Solved) -> float:
         """Return its value at one solution, which `solved` holds as a draw."""
-        return float(as_read(dynamics.whole, self).rule(dynamics)(solved, solved)[0])
+        return float(outcome_reader(dynamics.whole, self).rule(dynamics)(solved, solved)[0])
 
     def __call__(self, solution: Solution) -> Any:
         """Return its value at a solution: an array for a path, and a dictionary by group with `by`."""

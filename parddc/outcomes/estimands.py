@@ -12,16 +12,16 @@ from parddc.errors import InputError
 from parddc.model.labels import check_name
 from parddc.model.model import Model, check_outcome
 from parddc.outcomes.catalogue import Catalogue, Curve
+from parddc.outcomes.counterfactuals.scenario import Scenario, counterfactual_from_table, curve_of, scenarios
 from parddc.outcomes.declared import Declared
-from parddc.outcomes.dynamics import Dynamics
 from parddc.outcomes.expansion import Member, members_of, name_part, path_key
+from parddc.outcomes.expectations.dynamics import Dynamics
+from parddc.outcomes.expectations.sample import Sample
 from parddc.outcomes.formula import leaves, parse
 from parddc.outcomes.kinds import outcome_from_table
 from parddc.outcomes.kinds.derived import Derived
-from parddc.outcomes.levels import welfare_cautions
 from parddc.outcomes.reading import Reading
-from parddc.outcomes.sample import Sample
-from parddc.outcomes.scenario import Scenario, counterfactual_from_table, curve_of, scenarios
+from parddc.outcomes.welfare_levels import welfare_cautions
 from parddc.support.checks import as_named, at
 from parddc.support.words import quoted, suggest
 

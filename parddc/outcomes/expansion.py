@@ -10,9 +10,9 @@ import numpy as np
 
 from parddc.errors import InputError
 from parddc.model.model import Model
-from parddc.outcomes.dynamics import Dynamics
-from parddc.outcomes.population import NoUnitsError
-from parddc.outcomes.values import ValueTable, needs_tabulating, tabulate
+from parddc.outcomes.expectations.dynamics import Dynamics
+from parddc.outcomes.expectations.population import NoUnitsError
+from parddc.outcomes.expectations.values import ValueTable, needs_tabulating, tabulate
 from parddc.support.words import plain
 
 MAX_GROUPS = 200  # values of the variable that `by` names
@@ -29,7 +29,7 @@ class Member(NamedTuple):
 
 
 @singledispatch
-def as_read(model: Model, outcome: Any) -> Any:
+def outcome_reader(model: Model, outcome: Any) -> Any:
     """Return the object that gives an outcome's `rule`, `prepare`, `concerns_anyone` and `span` here.
 
     That is the outcome itself, but in a game it adds over the players.
@@ -91,11 +91,13 @@ def members_of(outcome: Any, dynamics: Dynamics) -> list[Member]:
             changes[key] = step
         member = replace(outcome, **changes) if changes else outcome
         try:
-            as_read(dynamics.whole, member).prepare(dynamics)
+            outcome_reader(dynamics.whole, member).prepare(dynamics)
             candidates.append(Member(group, step, member))
         except NoUnitsError as refusal:
             refusals.append(str(refusal))
-    if members := [x for x in candidates if as_read(dynamics.whole, x.outcome).concerns_anyone(dynamics)]:
+    if members := [
+        x for x in candidates if outcome_reader(dynamics.whole, x.outcome).concerns_anyone(dynamics)
+    ]:
         return members
     if not candidates:
         raise InputError(refusals[0])

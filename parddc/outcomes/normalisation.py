@@ -19,10 +19,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parddc.model.at_values import model_at
-from parddc.model.coefficients import are_coefficients
-from parddc.model.draws import Draws
 from parddc.model.model import Model
+from parddc.model.parameters.at_values import model_at
+from parddc.model.parameters.draws import Draws
+from parddc.model.parameters.kinds import are_coefficients
 from parddc.shocks.family import Family
 from parddc.support.memory import blocks
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from parddc.errors import InputError
 from parddc.likelihood.solver import Solution, Solutions
-from parddc.model.at_values import model_at
-from parddc.model.continuous_states import observed_points
-from parddc.model.draws import Draws
+from parddc.model.building.points import on_grid
 from parddc.model.model import Model
-from parddc.model.points import on_grid
+from parddc.model.parameters.at_values import model_at
+from parddc.model.parameters.draws import Draws
+from parddc.model.states.continuous import observed_points
 from parddc.outcomes.declared import Outcome
 
 

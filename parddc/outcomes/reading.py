@@ -12,19 +12,19 @@ from typing import Any
 import numpy as np
 
 from parddc.errors import InputError
-from parddc.likelihood.pruning import periods_that_look_ahead
-from parddc.model.draws import Draws
+from parddc.likelihood.bellman.pruning import periods_that_look_ahead
+from parddc.model.building.points import on_grid
 from parddc.model.model import Model
-from parddc.model.points import on_grid
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.catalogue import Catalogue
+from parddc.outcomes.counterfactuals.scenario import Scenario, restated
 from parddc.outcomes.declared import Declared, Outcome
-from parddc.outcomes.dynamics import Dynamics
-from parddc.outcomes.environment import Schedule, environment_of
-from parddc.outcomes.expansion import as_read
+from parddc.outcomes.environments.environment import Schedule, environment_of
+from parddc.outcomes.expansion import outcome_reader
+from parddc.outcomes.expectations.dynamics import Dynamics
+from parddc.outcomes.expectations.solved import Rule, Solved
 from parddc.outcomes.formula import run
 from parddc.outcomes.quantity import Coefficient, OutcomeTerm, Reference
-from parddc.outcomes.scenario import Scenario, restated
-from parddc.outcomes.solved import Rule, Solved
 from parddc.support.checks import at
 
 # Evaluates outcomes written in Python, by name, at the solutions of the case with this index.
@@ -172,7 +172,7 @@ class Reading:
             return None
         if (key := (case.dynamics, term.outcome)) not in self._rules:
             with at(f"outcome {term.outcome!r}"):
-                self._rules[key] = as_read(self._model, outcome).rule(case.dynamics)
+                self._rules[key] = outcome_reader(self._model, outcome).rule(case.dynamics)
         return self._rules[key]
 
     def prepare(self, names: Iterable[str] | None = None) -> dict[int, list[OutcomeTerm]]:

@@ -24,12 +24,12 @@ import numpy as np
 
 from parddc.jit.cache import kernel
 from parddc.jit.structs import Indices, Matrix, indices, writable, zeros
-from parddc.likelihood.expressions import Program, new_program, run, run_back
-from parddc.model.coefficients import are_coefficients
-from parddc.model.expressions import CONSTANT, Expression, made
+from parddc.likelihood.nonlinear.expressions import Program, new_program, run, run_back
 from parddc.model.model import Model
-from parddc.model.possible import real_cells
-from parddc.model.tape import Tape
+from parddc.model.parameters.kinds import are_coefficients
+from parddc.model.parts.possible import real_cells
+from parddc.model.symbolic.expressions import CONSTANT, Expression, made
+from parddc.model.symbolic.tape import Tape
 from parddc.outcomes.normalisation import Normalisation
 
 # Where rounding swamps a feature's variation, standardising would blow up noise. The factor fades to zero.

@@ -19,11 +19,11 @@ from parddc.parallel.messages import Batch, Report, Stop
 from parddc.parallel.placement import WORTHWHILE, expected_costs, greatest_load, place
 from parddc.parallel.recorder import Recorder
 from parddc.parallel.world import End, Transport
-from parddc.sampler.ladder import draws_by, first_sweep, tuned_temperatures
 from parddc.sampler.plan import Plan
 from parddc.sampler.settings import Settings
 from parddc.sampler.target import Target
-from parddc.sampler.temperatures import tuning_sweeps
+from parddc.sampler.tempering.ladder import draws_by, first_sweep, tuned_temperatures
+from parddc.sampler.tempering.temperatures import tuning_sweeps
 from parddc.store.checkpoint import Checkpoint
 from parddc.store.folder import RunFolder
 

@@ -8,10 +8,10 @@ from parddc.parallel.coordinator import Assignment, Coordinator
 from parddc.parallel.signals import Signals
 from parddc.parallel.worker import Worker, Workload
 from parddc.parallel.world import Transport, World
-from parddc.sampler.ladder import Rung
 from parddc.sampler.layout import Layout
+from parddc.sampler.tempering.ladder import Rung
 from parddc.store.checkpoint import Snapshot
-from parddc.store.draws import Block
+from parddc.store.chunked.draws import Block
 
 
 class Rehearsal(NamedTuple):

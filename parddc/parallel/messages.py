@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parddc.sampler.ladder import Offer, Place
+from parddc.sampler.tempering.ladder import Offer, Place
 from parddc.store.checkpoint import Snapshot
-from parddc.store.draws import Block, Packed
+from parddc.store.chunked.draws import Block, Packed
 
 
 class Batch(NamedTuple):

@@ -8,13 +8,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 import numpy as np
 
 from parddc.parallel.messages import Report
-from parddc.sampler.ladder import Snapshots, ladder_statistics
 from parddc.sampler.plan import Plan
 from parddc.sampler.replica import SAMPLER_VERSION
 from parddc.sampler.settings import Settings
+from parddc.sampler.tempering.ladder import Snapshots, ladder_statistics
 from parddc.sampler.warmup.record import describe
 from parddc.store.checkpoint import Checkpoint
-from parddc.store.draws import Block, joined
+from parddc.store.chunked.draws import Block, joined
 from parddc.store.folder import JOURNAL, RunFolder
 from parddc.store.journal import Key, read_journal, write_journal
 from parddc.store.writer import RunWriter

@@ -18,12 +18,12 @@ from parddc.jit.ticker import Ticker, ticking
 from parddc.parallel.messages import Batch, Derived, Report, Rows, Stop, Swap
 from parddc.parallel.signals import Signals
 from parddc.parallel.world import End, Transport
-from parddc.sampler.ladder import Offer, Place, Rung, draws_by
 from parddc.sampler.layout import Layout
 from parddc.sampler.plan import Plan
 from parddc.sampler.settings import Settings
 from parddc.sampler.target import Target
-from parddc.store.draws import Block, joined, pack
+from parddc.sampler.tempering.ladder import Offer, Place, Rung, draws_by
+from parddc.store.chunked.draws import Block, joined, pack
 
 _SIGNAL_SECONDS = 0.1  # a worker that is idle, or in a long sweep, looks for a signal this often
 _POLL_SECONDS = 0.005  # a busy one looks for messages this often, or after each sweep while it awaits a swap

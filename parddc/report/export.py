@@ -9,13 +9,13 @@ import numpy as np
 
 from parddc import __version__
 from parddc.errors import InputError
-from parddc.inference.entries import check_comparable
-from parddc.inference.pointwise import pointwise_log_likelihood
-from parddc.inference.posterior import Posterior
-from parddc.inference.unit_types import posterior_types
-from parddc.report.escape import for_csv, no_formula, without_controls
-from parddc.report.mat_names import cell_array
-from parddc.report.tables import check_format
+from parddc.inference.predictions.entries import check_comparable
+from parddc.inference.predictions.pointwise import pointwise_log_likelihood
+from parddc.inference.predictions.unit_types import posterior_types
+from parddc.inference.summaries.posterior import Posterior
+from parddc.report.formats.escape import for_csv, no_formula, without_controls
+from parddc.report.formats.mat_names import cell_array
+from parddc.report.formats.tables import check_format
 from parddc.store.folder import RAW_NAMES, RunFolder
 from parddc.support.new_files import new_file, refuse_existing
 from parddc.support.words import plural, quoted

@@ -3,7 +3,7 @@
 import numpy as np
 
 from parddc.inference.sets.exact import IdentifiedSet
-from parddc.report.tables import Table, render, to_json
+from parddc.report.formats.tables import Table, render, to_json
 
 PLUG_IN = (
     "This plug-in set takes the logit fit's choice probabilities for the true ones. It ignores sampling "

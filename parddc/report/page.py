@@ -14,19 +14,19 @@ from matplotlib.figure import Figure
 
 from parddc import __version__
 from parddc.errors import InputError, SolveError
-from parddc.inference.posterior import Posterior
-from parddc.inference.summary import all_findings
-from parddc.report.answers import answers, closing
-from parddc.report.diagnosis import Diagnosis
-from parddc.report.ends import end_tables
+from parddc.inference.summaries.posterior import Posterior
+from parddc.inference.summaries.summary import all_findings
+from parddc.report.bounds.sensitivity import Bounds
+from parddc.report.bounds.sensitivity_text import tables as sensitivity_tables
 from parddc.report.figures.catalogue import Figures
 from parddc.report.figures.style import image
 from parddc.report.sections import Section, sections
-from parddc.report.sensitivity import Bounds
 from parddc.report.sensitivity_page import sensitivity_sections
-from parddc.report.sensitivity_text import tables as sensitivity_tables
-from parddc.report.summary import Summary, headline
-from parddc.report.summary_tables import tables
+from parddc.report.summaries.answers import answers, closing
+from parddc.report.summaries.diagnosis import Diagnosis
+from parddc.report.summaries.ends import end_tables
+from parddc.report.summaries.summary import Summary, headline
+from parddc.report.summaries.summary_tables import tables
 from parddc.support.atomic import write_atomically
 
 MARK = "parddc report"  # in every page and PDF written here, so that a later report may replace them

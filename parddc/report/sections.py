@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from parddc.inference.curves import curve_cautions
-from parddc.inference.posterior import Posterior
 from parddc.inference.sets.stored import why_no_sets
+from parddc.inference.summaries.curves import curve_cautions
+from parddc.inference.summaries.posterior import Posterior
 from parddc.model.labels import GENERAL_QUANTITIES
 from parddc.report.figures.catalogue import MOST_PANELS, Figures, main_outcomes
 from parddc.report.figures.shares import usual_variables
 from parddc.report.figures.style import CHAINS
-from parddc.report.intervals import level_text
+from parddc.report.formats.intervals import level_text
 
 _MOST_VARIABLES = 12  # along which a measurement is drawn, which fill a sheet of paper
 

@@ -2,8 +2,8 @@
 
 from functools import partial
 
+from parddc.report.bounds.sensitivity import Bounds
 from parddc.report.sections import Section
-from parddc.report.sensitivity import Bounds
 
 
 def sensitivity_sections(bounds: Bounds) -> list[Section]:

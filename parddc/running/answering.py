@@ -5,13 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from parddc.inference.summary import SetSearch
-from parddc.outcomes.quantities import Quantities
+from parddc.inference.summaries.summary import SetSearch
+from parddc.outcomes.of_draws import Quantities
 from parddc.parallel.signals import Signals
 from parddc.parallel.world import World
-from parddc.report.summary import Summary, headline
-from parddc.report.tables import plain
-from parddc.report.two_parts import after_search, before_search
+from parddc.report.formats.tables import plain
+from parddc.report.summaries.summary import Summary, headline
+from parddc.report.summaries.two_parts import after_search, before_search
 from parddc.running.job_workers import JobWorkers
 from parddc.running.run import Run
 from parddc.store.folder import RunFolder

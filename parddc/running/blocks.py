@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
-from parddc.outcomes.quantities import Quantities
+from parddc.outcomes.of_draws import Quantities
 from parddc.sampler.layout import Layout
 from parddc.sampler.prior_draws import prior_draws
 from parddc.sampler.settings import Settings
 from parddc.sampler.target import Target
-from parddc.store.draws import Block
+from parddc.store.chunked.draws import Block
 from parddc.store.folder import RAW_NAMES
 
 PRIOR_DRAWS = 4000  # that a run stores, unless it has fewer of the posterior

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from parddc.errors import InputError
-from parddc.inference.entries import Entries, Sample, entries_of, sample_of_run
-from parddc.inference.predicted_values import PredictedValues
-from parddc.inference.prediction import Predicted
+from parddc.inference.predictions.entries import Entries, Sample, entries_of, sample_of_run
+from parddc.inference.predictions.predicted_values import PredictedValues
+from parddc.inference.predictions.prediction import Predicted
 from parddc.likelihood.observations import observations_of
 from parddc.model.labels import GENERAL_QUANTITIES
 from parddc.outcomes.estimands import Estimands
 from parddc.outcomes.quantity import quantity_name
-from parddc.report.intervals import robust_ends
-from parddc.report.logit_fit import LogitFit
-from parddc.report.logit_table import LogitSummary, logit_summary
+from parddc.report.fits.logit_fit import LogitFit
+from parddc.report.fits.logit_table import LogitSummary, logit_summary
+from parddc.report.formats.intervals import robust_ends
 from parddc.running.run import Run, open_run
 from parddc.support.words import quoted
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from parddc.errors import InputError
-from parddc.inference.comparison import (
+from parddc.inference.predictions.comparison import (
     LEAST_DRAWS,
     differences_from_best,
     independent_groups,
@@ -16,8 +16,8 @@ from parddc.inference.comparison import (
     leave_one_out,
     scores_by_entry,
 )
-from parddc.inference.entries import Entries, Sample, difference, entries_of, measured_difference
-from parddc.report.comparison import STATISTICS, Comparison, uncertainty_note
+from parddc.inference.predictions.entries import Entries, Sample, difference, entries_of, measured_difference
+from parddc.report.fits.comparison import STATISTICS, Comparison, uncertainty_note
 from parddc.running.compared_fits import ComparedFit, ComparedLogit, ComparedRun, compared_fit
 from parddc.support.checks import as_list, at, check_level
 from parddc.support.words import listed, plural, quoted, suggest

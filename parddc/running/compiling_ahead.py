@@ -41,10 +41,10 @@ SAMPLER_KERNELS = (
     "parddc.sampler.sweep:record",
     "parddc.shocks.marginals:median_scale",
     "parddc.shocks.marginals:_scale_factors",
-    "parddc.outcomes.policy:solve_policies",
+    "parddc.outcomes.markov.policy:solve_policies",
     "parddc.sampler.warmup.hopping:climb_and_accept",
     "parddc.likelihood.problem:fill_cells",
-    "parddc.sampler.metric:observe",
+    "parddc.sampler.hamiltonian.metric:observe",
     "parddc.sampler.chain:draw_proposal",
     "parddc.sampler.chain:record_values",
 )

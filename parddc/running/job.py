@@ -13,8 +13,8 @@ from parddc.data.design import design_of
 from parddc.data.observed import Data
 from parddc.errors import InputError
 from parddc.inference.defaults.target import build_target
-from parddc.inference.postprocessing import postprocess
 from parddc.inference.stopping import StoppingRule
+from parddc.inference.summaries.postprocessing import postprocess
 from parddc.model.model import Model
 from parddc.outcomes.declared import Declared
 from parddc.outcomes.estimands import Estimands

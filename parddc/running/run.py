@@ -8,14 +8,14 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from parddc.inference.fitted_run import checked_model, run_predicted, solution_of_draw
-from parddc.inference.posterior import Posterior
-from parddc.inference.reevaluation import evaluate
+from parddc.inference.predictions.fitted_run import checked_model, run_predicted, solution_of_draw
 from parddc.inference.sets.stored import check_request
-from parddc.inference.summary import SetSearch, all_findings, chosen, summarise
+from parddc.inference.summaries.posterior import Posterior
+from parddc.inference.summaries.reevaluation import evaluate
+from parddc.inference.summaries.summary import SetSearch, all_findings, chosen, summarise
 from parddc.model.labels import GENERAL_QUANTITIES
-from parddc.report.diagnosis import Diagnosis
-from parddc.report.summary import Summary
+from parddc.report.summaries.diagnosis import Diagnosis
+from parddc.report.summaries.summary import Summary
 from parddc.store.folder import RunFolder
 from parddc.support.checks import whole_number
 from parddc.support.notebook import html_block, html_paragraph, html_table
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from parddc.likelihood.solver import Solution
     from parddc.model.model import Model
     from parddc.report.figures.catalogue import Figures
-    from parddc.report.prediction import Prediction
+    from parddc.report.fits.prediction import Prediction
 
 
 class Run:
@@ -172,7 +172,7 @@ class Run:
             >>> run.predict(panel).probabilities.shape
             (40, 2)
         """
-        from parddc.report.prediction import Prediction
+        from parddc.report.fits.prediction import Prediction
 
         code = self._code if model is None else checked_model(self._folder, model)
         predicted = run_predicted(self._folder, data, keys, whole_number(draws, "draws", 1, 10**9), code)

@@ -14,13 +14,13 @@ from parddc.errors import InputError
 from parddc.inference.defaults.signs import stated_signs
 from parddc.inference.sensitivity.curve import DISTANCES, Request, analyse, end_jobs, maxima
 from parddc.inference.sensitivity.question import Question, pose
-from parddc.model.draws import Draws
 from parddc.model.model import Model
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
 from parddc.parallel.launcher import connect, local_cores
 from parddc.parallel.threads import ThreadWorld
 from parddc.parallel.world import World
-from parddc.report.sensitivity import Bounds, files
+from parddc.report.bounds.sensitivity import Bounds, files
 from parddc.running.sensitivity_jobs import Records, job_runner
 from parddc.store.folder import RunFolder
 from parddc.support.words import quoted

@@ -11,7 +11,7 @@ import numpy as np
 from parddc.inference.sensitivity.question import Question, TiltedPoint
 from parddc.inference.sensitivity.searcher import Searcher
 from parddc.outcomes.declared import Declared
-from parddc.outcomes.values import ValueTable
+from parddc.outcomes.expectations.values import ValueTable
 from parddc.store.code_digest import code_digest
 from parddc.store.sensitivity import digest
 from parddc.support.words import plain

@@ -4,7 +4,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.sampler.blocks import BLOCKS
 from parddc.sampler.blocks.block import ParameterBlock
 from parddc.sampler.chain import STATISTICS

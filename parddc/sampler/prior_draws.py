@@ -6,7 +6,7 @@ from scipy.special import softmax
 from parddc.jit.cache import kernel
 from parddc.jit.structs import Vector
 from parddc.jit.vectors import assign
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.sampler.chain import Chain, allowed, draw_proposal, draw_size, record_values
 from parddc.sampler.context import Context
 from parddc.sampler.density import draw_point

@@ -10,9 +10,9 @@ import numpy as np
 from parddc.data.histories import Histories, Observed, observed_of
 from parddc.data.measured import Measured
 from parddc.likelihood.observations import Observations, PooledCounts, observations_of
-from parddc.model.coefficients import Kind, names_of_kind
-from parddc.model.expressions import Parameter
 from parddc.model.model import Model
+from parddc.model.parameters.kinds import Kind, names_of_kind
+from parddc.model.symbolic.expressions import Parameter
 from parddc.outcomes.normalisation import Normalisation
 from parddc.outcomes.standardisation import Standardisation, Terms, standardise
 from parddc.sampler.prior import Prior

@@ -17,8 +17,8 @@ from parddc.likelihood.problem import fill_cells
 from parddc.sampler.blocks.payoffs import PayoffBlock
 from parddc.sampler.chain import FAILED, Chain, begin, likelihood_at
 from parddc.sampler.context import Context, Tuner
+from parddc.sampler.hamiltonian.metric import MetricTuner
 from parddc.sampler.matching import MOST_MATCHED, Matching
-from parddc.sampler.metric import MetricTuner
 from parddc.shocks.cells import UNAVAILABLE, new_cells
 
 

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import Field, InstanceOf
 
-from parddc.model.expressions import Parameter
+from parddc.model.symbolic.expressions import Parameter
 from parddc.shocks.families import DEFAULT_FAMILY
 from parddc.support.keys import Keys, Positive
 

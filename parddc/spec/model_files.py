@@ -13,7 +13,7 @@ from parddc.data.files import beside
 from parddc.data.reading import log
 from parddc.errors import InputError
 from parddc.model.model import Model
-from parddc.outcomes.counterfactual import ARRAYS
+from parddc.outcomes.counterfactuals.counterfactual import ARRAYS
 from parddc.spec.keys import ModelFileKeys
 from parddc.support.checks import at, check_keys
 from parddc.support.words import listing, quoted, suggest

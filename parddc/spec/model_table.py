@@ -12,11 +12,11 @@ from parddc.builtin import BUILTINS
 from parddc.data.keys import TransitionKeys
 from parddc.data.observed import Data
 from parddc.errors import InputError
-from parddc.model.expressions import Parameter
+from parddc.model.building.points import on_grid
+from parddc.model.building.templates import like
 from parddc.model.model import Model
-from parddc.model.points import on_grid
 from parddc.model.rebuilding import refused_keywords
-from parddc.model.templates import like
+from parddc.model.symbolic.expressions import Parameter
 from parddc.spec.keys import ModelFileKeys
 from parddc.spec.model_files import read_model_file
 from parddc.spec.user_code import UserCode
@@ -101,7 +101,7 @@ def with_estimated_increments(model: Model, data: Data, table: Any, spec: Path) 
 
     `model` was built without movement. `table` is `[transitions]`, which may name the variable or sample it.
     """
-    from parddc.data.tables.coding import distinct_values
+    from parddc.data.columns.coding import distinct_values
     from parddc.first_stages.estimation import estimate_with
 
     place = f"{spec}, [transitions]"

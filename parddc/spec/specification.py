@@ -11,14 +11,14 @@ from parddc.data.observed import Data, describe_choices
 from parddc.data.reading import load_data, log, with_data
 from parddc.errors import InputError
 from parddc.likelihood.solver import solve
+from parddc.model.building.points import on_grid
+from parddc.model.building.templates import Template
 from parddc.model.labels import check_name
 from parddc.model.model import Model
-from parddc.model.points import on_grid
-from parddc.model.possible import real_cells
-from parddc.model.templates import Template
-from parddc.outcomes.counterfactual import Counterfactual
+from parddc.model.parts.possible import real_cells
+from parddc.outcomes.counterfactuals.counterfactual import Counterfactual
+from parddc.outcomes.counterfactuals.scenario import counterfactual_from_table
 from parddc.outcomes.kinds import outcome_from_table
-from parddc.outcomes.scenario import counterfactual_from_table
 from parddc.sampler.prior import Prior
 from parddc.sampler.settings import Settings
 from parddc.shocks.families import mixture_of

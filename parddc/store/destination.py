@@ -10,16 +10,16 @@ import numpy as np
 
 from parddc.data.observed import Data
 from parddc.errors import InputError
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
-from parddc.sampler.ladder import PORTABLE, draws_by
 from parddc.sampler.settings import AUTO, Settings
 from parddc.sampler.target import Target
+from parddc.sampler.tempering.ladder import PORTABLE, draws_by
 from parddc.store.checkpoint import Checkpoint, read_checkpoint
-from parddc.store.draws import Block
-from parddc.store.earlier_defaults import with_stored_defaults
-from parddc.store.fingerprint import differences, fingerprint
+from parddc.store.chunked.draws import Block
 from parddc.store.folder import CHECKPOINT, MANIFEST, RunFolder
+from parddc.store.inputs.earlier_defaults import with_stored_defaults
+from parddc.store.inputs.fingerprint import differences, fingerprint
 from parddc.store.writer import RunWriter, check_output
 
 _CHECKED_DRAWS = 5  # at which Python outcomes are computed again when a run is resumed

@@ -18,17 +18,17 @@ import numpy as np
 from parddc.data.design import Design
 from parddc.data.observed import Data
 from parddc.errors import InputError
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
-from parddc.sampler.ladder_statistics import LadderStatistics
 from parddc.sampler.settings import GROUPS, Settings
 from parddc.sampler.target import Target
-from parddc.store.archive import read_counts, read_estimands_group, read_target
-from parddc.store.arrays import GROWING, METADATA, StoredArray, read_arrays
+from parddc.sampler.tempering.statistics import LadderStatistics
+from parddc.store.chunked.arrays import GROWING, METADATA, StoredArray, read_arrays
+from parddc.store.chunked.draws import Block
 from parddc.store.damage import damaged, reading
-from parddc.store.design import read_design
-from parddc.store.draws import Block
-from parddc.store.fingerprint import Part, fingerprint
+from parddc.store.inputs.archive import read_counts, read_estimands_group, read_target
+from parddc.store.inputs.design import read_design
+from parddc.store.inputs.fingerprint import Part, fingerprint
 from parddc.support.atomic import reading_hdf5, write_json
 
 if TYPE_CHECKING:
@@ -249,7 +249,7 @@ class RunFolder:
         """Return the groups posterior and sample_stats, and any prior and tempering, to be loaded lazily."""
         import xarray
 
-        from parddc.store.tree import datasets
+        from parddc.store.chunked.tree import datasets
 
         groups = datasets(self._arrays)
         if ladder := self.ladder():

@@ -14,8 +14,8 @@ import numpy as np
 from parddc.data.observed import Data
 from parddc.outcomes.estimands import Estimands
 from parddc.sampler.target import Target
-from parddc.store.arrays import GROWING, StoredArray
-from parddc.store.draws import Block
+from parddc.store.chunked.arrays import GROWING, StoredArray
+from parddc.store.chunked.draws import Block
 from parddc.store.folder import RunFolder
 
 

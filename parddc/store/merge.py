@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from parddc.errors import InputError
-from parddc.store.earlier_defaults import took_default
-from parddc.store.fingerprint import differences
 from parddc.store.folder import MANIFEST, RunFolder
+from parddc.store.inputs.earlier_defaults import took_default
+from parddc.store.inputs.fingerprint import differences
 from parddc.store.writer import write_merged
 from parddc.support.words import listed
 

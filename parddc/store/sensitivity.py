@@ -15,11 +15,11 @@ import numpy as np
 from scipy import sparse
 
 from parddc.errors import InputError
-from parddc.linear.redrawn_matrix import RedrawnMatrix
-from parddc.model.cell_arrays import solver_transitions
+from parddc.linear.matrices.redrawn_matrix import RedrawnMatrix
 from parddc.model.model import Model
-from parddc.store.expressions import expression_parts
-from parddc.store.measurements import measurement_parts
+from parddc.model.parts.cell_arrays import solver_transitions
+from parddc.store.inputs.expressions import expression_parts
+from parddc.store.inputs.measurements import measurement_parts
 from parddc.support.atomic import is_partial, write_atomically, write_json
 
 FORMAT = 1

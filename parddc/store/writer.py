@@ -20,14 +20,12 @@ from parddc.data.design import Design
 from parddc.data.observed import Data
 from parddc.errors import InputError, StorageError
 from parddc.outcomes.estimands import Estimands
-from parddc.sampler.ladder_statistics import LadderStatistics
 from parddc.sampler.settings import Settings
 from parddc.sampler.target import Target
+from parddc.sampler.tempering.statistics import LadderStatistics
 from parddc.sampler.warmup.record import merged
-from parddc.store.archive import format_needed, write_archive
 from parddc.store.checkpoint import Checkpoint, write_checkpoint
-from parddc.store.design import design_format, write_design
-from parddc.store.draws import Block, Packed, StoreWriter, joined
+from parddc.store.chunked.draws import Block, Packed, StoreWriter, joined
 from parddc.store.folder import (
     ARCHIVE,
     CHECKPOINT,
@@ -40,6 +38,8 @@ from parddc.store.folder import (
     RunFolder,
 )
 from parddc.store.growing import GrowingRunFolder
+from parddc.store.inputs.archive import format_needed, write_archive
+from parddc.store.inputs.design import design_format, write_design
 from parddc.store.lock import LOCK, lock_folder
 from parddc.support.atomic import PARTIAL, is_partial, write_atomically, write_json, writing_hdf5
 

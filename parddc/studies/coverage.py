@@ -18,8 +18,8 @@ import pandas as pd
 from parddc.errors import InputError
 from parddc.inference.logit.of_run import run_logit
 from parddc.inference.sets.of_draws import sets_of_draws
-from parddc.outcomes.quantities import Quantities
-from parddc.report.tables import Cell, Table
+from parddc.outcomes.of_draws import Quantities
+from parddc.report.formats.tables import Cell, Table
 from parddc.running.sampling import sample
 from parddc.sampler.settings import Settings
 from parddc.store.folder import RunFolder

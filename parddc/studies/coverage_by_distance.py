@@ -18,11 +18,11 @@ from scipy import stats
 from parddc.data.reading import as_data
 from parddc.errors import InputError
 from parddc.inference.sensitivity.question import ManyLogits
-from parddc.likelihood.simulation import simulate
-from parddc.model.draws import Draws
+from parddc.likelihood.simulated.panels import simulate
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
-from parddc.outcomes.quantities import Quantities
-from parddc.report.tables import Cell, Table
+from parddc.outcomes.of_draws import Quantities
+from parddc.report.formats.tables import Cell, Table
 from parddc.running.sensitivity import sensitivity
 from parddc.shocks.family import ShockMixture
 from parddc.store.sensitivity import SensitivityFolder

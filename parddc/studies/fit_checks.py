@@ -20,13 +20,13 @@ from parddc.first_stages.estimation import estimate_transitions
 from parddc.inference.diagnostics.fit import FitCheck, check_fit
 from parddc.inference.diagnostics.fitted_point import LEVEL
 from parddc.inference.logit.fit import LogitProblem
-from parddc.likelihood.simulation import simulate
+from parddc.likelihood.simulated.panels import simulate
 from parddc.likelihood.solver import solve
-from parddc.model.grid import Grid
-from parddc.model.innovations import LogNormal
+from parddc.model.building.state_space import StateSpace
 from parddc.model.model import Model
-from parddc.model.state_space import StateSpace
-from parddc.report.tables import Cell, Table
+from parddc.model.states.grid import Grid
+from parddc.model.states.innovations import LogNormal
+from parddc.report.formats.tables import Cell, Table
 from parddc.support.checks import check_whole
 from parddc.support.words import suggest
 

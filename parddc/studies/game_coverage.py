@@ -14,15 +14,15 @@ import pandas as pd
 
 from parddc.data.reading import with_data
 from parddc.errors import InputError, SolveError
-from parddc.games.branches import DRAWS, rival_equilibria
 from parddc.games.game import Game
 from parddc.games.profiles import profile_chances
+from parddc.games.solving.branches import DRAWS, competing_equilibria
 from parddc.inference.diagnostics.convergence import convergence
 from parddc.inference.diagnostics.predictive import spaced_rows
 from parddc.inference.logit.fit import LogitProblem
-from parddc.inference.summary import hpd
+from parddc.inference.summaries.summary import hpd
 from parddc.likelihood.solver import Solution, solve
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.normalisation import scale_factor
 from parddc.running.sampling import sample
 from parddc.store.folder import RunFolder
@@ -44,7 +44,7 @@ def _counts(solution: Solution, random: np.random.Generator) -> np.ndarray:
 
 def _by_logit(game: Game, counts: np.ndarray, seed: int) -> dict[str, Any]:
     fit, index = LogitProblem(game, counts).fit(), game.parameters.index("competition")
-    rivalry = rival_equilibria(game, counts, Draws.of(fit.theta, None, 2), 10 * DRAWS)
+    rivalry = competing_equilibria(game, counts, Draws.of(fit.theta, None, 2), 10 * DRAWS)
     low, high = fit.theta[index] + REACH * fit.se[index] * np.array([-1, 1])
     return {"low": low, "high": high, "warned": rivalry.contested > 0, "converged": fit.converged}
 
@@ -53,7 +53,7 @@ def _by_posterior(game: Game, counts: np.ndarray, seed: int) -> dict[str, Any]:
     run = sample(game, counts, prior={"family": "logit"}, seed=seed, **SETTINGS)
     folder = RunFolder(run.path)
     values, draws = dict(folder.scalars())["competition"], folder.draws()
-    rivalry = rival_equilibria(game, counts, draws.take(spaced_rows(len(draws.theta), DRAWS)))
+    rivalry = competing_equilibria(game, counts, draws.take(spaced_rows(len(draws.theta), DRAWS)))
     low, high = hpd(values, LEVEL) or (np.nan, np.nan)
     failed = folder.read("sample_stats/failed_solves").sum() / folder.read("sample_stats/evaluations").sum()
     converged = convergence(values).rhat < 1.05

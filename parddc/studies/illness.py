@@ -7,11 +7,11 @@ import numpy as np
 from parddc.builtin.illness import gilleskie
 from parddc.data.observed import Data
 from parddc.data.reading import as_data
-from parddc.likelihood.simulation import simulate
+from parddc.likelihood.simulated.panels import simulate
 from parddc.likelihood.solver import log_likelihood
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
-from parddc.outcomes.quantities import Quantities
+from parddc.outcomes.of_draws import Quantities
 from parddc.shocks.gumbel_mixture import Mixture
 
 MODEL = gilleskie()

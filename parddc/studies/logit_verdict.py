@@ -15,9 +15,9 @@ from parddc.data.observed import Data
 from parddc.data.reading import read_data
 from parddc.errors import InputError
 from parddc.first_stages.estimation import estimate_transitions
-from parddc.inference.logit_evidence import LEVEL
+from parddc.inference.verdict.logit_evidence import LEVEL
 from parddc.inference.verdict.smooth import smooth_test
-from parddc.likelihood.simulation import simulate
+from parddc.likelihood.simulated.panels import simulate
 from parddc.likelihood.solver import solve
 from parddc.model.model import Model
 from parddc.shocks.family import ShockMixture

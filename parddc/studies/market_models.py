@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from parddc.model.grid import Grid
-from parddc.model.innovations import Normal
+from parddc.model.building.state_space import StateSpace
 from parddc.model.model import Model
-from parddc.model.state_space import StateSpace
+from parddc.model.states.grid import Grid
+from parddc.model.states.innovations import Normal
 from parddc.outcomes.kinds.count import ExpectedCount
 from parddc.outcomes.kinds.share import ChoiceShare
 

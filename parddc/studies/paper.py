@@ -16,7 +16,7 @@ from parddc.inference.logit.of_run import run_logit
 from parddc.inference.sets.stored import LEGEND, MARKS, credible_sets
 from parddc.likelihood.solver import solve
 from parddc.model.model import Model
-from parddc.report.tables import Cell, Interval, Table
+from parddc.report.formats.tables import Cell, Interval, Table
 from parddc.running.sampling import sample
 from parddc.store.folder import RunFolder
 from parddc.studies import illness

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from parddc.inference.diagnostics.predictive import spaced_rows
-from parddc.inference.posterior import Posterior
 from parddc.inference.sets.exact import exact_identified_set
+from parddc.inference.summaries.posterior import Posterior
 from parddc.likelihood.solver import solve
 from parddc.report.figures.style import INK, LOGIT, POSTERIOR, PRIOR, STYLE, legend, panels
 from parddc.running.run import Run

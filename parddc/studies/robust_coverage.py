@@ -21,15 +21,15 @@ from parddc.data.reading import read_data
 from parddc.errors import InputError
 from parddc.first_stages.estimation import estimate_transitions
 from parddc.inference.logit.fit import fit_logit
-from parddc.likelihood.simulation import simulate
+from parddc.likelihood.simulated.panels import simulate
 from parddc.likelihood.solver import solve
-from parddc.model.draws import Draws
 from parddc.model.model import Model
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
 from parddc.outcomes.kinds.share import ChoiceShare
-from parddc.outcomes.quantities import Quantities
-from parddc.report.logit_table import logit_summary
-from parddc.report.tables import Cell, Table
+from parddc.outcomes.of_draws import Quantities
+from parddc.report.fits.logit_table import logit_summary
+from parddc.report.formats.tables import Cell, Table
 from parddc.running.sampling import sample
 from parddc.running.sensitivity import sensitivity
 from parddc.shocks.gumbel_mixture import Mixture

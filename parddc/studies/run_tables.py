@@ -9,12 +9,12 @@ import numpy as np
 
 from parddc.errors import InputError
 from parddc.inference.diagnostics.convergence import ESS_TARGET, RHAT_TARGET, convergence
-from parddc.inference.posterior import Posterior
-from parddc.inference.postprocessing import merge
 from parddc.inference.sets.stored import LEGEND, check_request, credible_sets
-from parddc.inference.summary import hpd
-from parddc.report.intervals import interval, level_text, set_interval
-from parddc.report.tables import Cell, Interval, Table
+from parddc.inference.summaries.posterior import Posterior
+from parddc.inference.summaries.postprocessing import merge
+from parddc.inference.summaries.summary import hpd
+from parddc.report.formats.intervals import interval, level_text, set_interval
+from parddc.report.formats.tables import Cell, Interval, Table
 from parddc.store.folder import RunFolder
 from parddc.support.words import suggest
 

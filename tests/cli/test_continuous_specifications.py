@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import parddc
 from parddc.cli.main import app
-from parddc.inference.reevaluation import evaluate
+from parddc.inference.summaries.reevaluation import evaluate
 from parddc.store.folder import RunFolder
 from tests.continuous_models import MARKET, SOURCE, market
 

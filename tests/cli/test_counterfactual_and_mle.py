@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import parddc
 from parddc.cli.main import app
-from parddc.inference.reevaluation import evaluate
+from parddc.inference.summaries.reevaluation import evaluate
 from parddc.store.folder import RunFolder
 
 SAMPLED_INCREMENTS = '[transitions]\nestimate = "increments"\nreset = ["replace"]\nsample = true\n'

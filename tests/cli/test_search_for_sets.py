@@ -128,7 +128,7 @@ def test_a_signal_that_comes_while_a_kernel_loads_is_not_lost(run, monkeypatch, 
             os.kill(os.getpid(), signal.SIGUSR1)
         pytest.fail("The summary went on.")
 
-    monkeypatch.setattr("parddc.inference.summary.logit_of", load_a_kernel)
+    monkeypatch.setattr("parddc.inference.summaries.summary.logit_of", load_a_kernel)
     assert command(monkeypatch, capsys, "summary", run)[:2] == (75, "")
 
 

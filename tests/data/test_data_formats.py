@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from parddc.data.reading import as_data, read_data
-from parddc.data.tables import table, workbooks
+from parddc.data.sources import table, workbooks
 from parddc.errors import InputError
 from tests.data.panels import BUS, COUNTS, MOVES, PANEL, counted, moves_by_loop, moves_of, refused, walk
 

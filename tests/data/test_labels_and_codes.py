@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from parddc.data.reading import read_data
 from parddc.errors import InputError
-from parddc.likelihood.simulation import simulate
+from parddc.likelihood.simulated.panels import simulate
 from tests.data.panels import BUS, COUNTS, MOVES, PANEL, counted, moves_by_loop, moves_of, refused
 
 FOUR = PANEL.assign(state=PANEL.state % 4)

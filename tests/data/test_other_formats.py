@@ -17,7 +17,7 @@ import xlwt
 
 from parddc.data import files
 from parddc.data.reading import as_data, read_data
-from parddc.data.tables import table
+from parddc.data.sources import table
 from tests.data.panels import BUS, COUNTS, MOVES, PANEL, counted, moves_by_loop, moves_of, refused
 from tests.public_data import public_file
 

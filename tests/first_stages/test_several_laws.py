@@ -9,7 +9,7 @@ import pytest
 import parddc
 from parddc.inference.sets.stored import credible_sets
 from parddc.likelihood.solver import Solver
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
 from parddc.sampler.prior import Prior
 from parddc.sampler.target import Target

@@ -5,10 +5,10 @@ import pytest
 
 import parddc
 from benchmarks.models import games
-from parddc.games.following import Path, reply_matrix
-from parddc.games.jacobian import Jacobian
-from parddc.games.solver import EquilibriumSolver, set_shocks
-from parddc.model.draws import Draws
+from parddc.games.scenarios.following import Path, reply_matrix
+from parddc.games.solving.jacobian import Jacobian
+from parddc.games.solving.solver import EquilibriumSolver, set_shocks
+from parddc.model.parameters.draws import Draws
 from parddc.shocks.logit import LOGIT
 from parddc.studies import two_firms
 from tests.games.small_games import (

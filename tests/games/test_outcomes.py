@@ -7,9 +7,9 @@ import parddc
 from benchmarks.models import games
 from parddc.data.reading import with_data
 from parddc.games.profiles import profile_chances
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
-from parddc.outcomes.quantities import Quantities
+from parddc.outcomes.of_draws import Quantities
 from parddc.studies import two_firms
 from tests.games.small_games import DUOPOLY, duopoly, facing_rivals, market_chain
 from tests.public_data import skipping_without_data

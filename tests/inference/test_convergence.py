@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from parddc.inference.descriptions import describe, hpd
 from parddc.inference.diagnostics.convergence import convergence
+from parddc.inference.summaries.descriptions import describe, hpd
 
 
 def autoregression(rho, shape=(4, 20_000), seed=0):

@@ -5,16 +5,16 @@ import pytest
 from scipy import optimize, stats
 
 import parddc
-from parddc.inference.postprocessing import merge
 from parddc.inference.sets import ellipsoid as ellipsoids
 from parddc.inference.sets import of_draws as sets_of_draws
 from parddc.inference.sets import searching
 from parddc.inference.sets.exact import exact_identified_set
 from parddc.inference.sets.stored import credible_sets
+from parddc.inference.summaries.postprocessing import merge
 from parddc.likelihood.solver import Solver
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
-from parddc.outcomes.quantities import Quantities
+from parddc.outcomes.of_draws import Quantities
 from parddc.shocks.gumbel_mixture import FAMILY as GUMBEL
 from parddc.store.folder import RunFolder
 from tests.small_models import THETA, answers, random_draws, small_model, with_unknown_rows

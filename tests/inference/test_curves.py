@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import parddc
-from parddc.inference.curves import curves
+from parddc.inference.summaries.curves import curves
 from parddc.store.folder import RunFolder
 
 

@@ -9,8 +9,8 @@ import pytest
 import parddc
 from parddc.inference.diagnostics.convergence import convergence
 from parddc.inference.diagnostics.diagnose import diagnose
-from parddc.inference.posterior import Posterior
 from parddc.inference.stopping import StoppingRule
+from parddc.inference.summaries.posterior import Posterior
 from parddc.store.folder import RunFolder
 from tests.real_runs import command, counts, machine, sample
 

@@ -14,8 +14,8 @@ from scipy.special import expit
 import parddc
 from parddc.data.reading import with_data
 from parddc.inference.diagnostics.fit import check_fit, fit_findings
-from parddc.inference.posterior import Posterior
-from parddc.report.diagnosis import Diagnosis
+from parddc.inference.summaries.posterior import Posterior
+from parddc.report.summaries.diagnosis import Diagnosis
 from parddc.store.folder import RunFolder
 from parddc.studies import fit_checks as study
 from tests.real_runs import THETA, counts, machine, sample

@@ -10,7 +10,7 @@ from parddc.inference.defaults.restrictions import Restrictions
 from parddc.inference.defaults.target import build_target
 from parddc.inference.diagnostics.predictive import compare_frequencies, informative_states
 from parddc.likelihood.histories import TypeHistories
-from parddc.model.type_labels import relabellings
+from parddc.model.label_switching.relabellings import relabellings
 from parddc.sampler.prior_draws import prior_draws
 from tests.typed_models import TRUTH, machine_panel, machines, numpy_ccp, numpy_joint, random_model
 

@@ -11,7 +11,7 @@ import parddc
 from parddc.cli.main import app
 from parddc.inference.sets.exact import exact_identified_set, set_of_counts
 from parddc.inference.sets.programme import Programme
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from tests.public_data import REFERENCE, paper_specification
 from tests.small_models import answers, random_mixture
 

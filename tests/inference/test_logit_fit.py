@@ -7,7 +7,7 @@ from scipy import optimize
 import parddc
 from parddc import ChoiceProbability, InputError
 from parddc.data.reading import as_data
-from parddc.inference.logit.intervals import logit_intervals
+from parddc.inference.logit.uncertainty.intervals import logit_intervals
 from parddc.outcomes.estimands import Estimands
 from tests.small_models import STATES, THETA, small_model
 

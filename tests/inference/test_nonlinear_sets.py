@@ -5,8 +5,8 @@ import pytest
 
 import parddc
 from parddc.inference.sets.stored import credible_sets
-from parddc.model.draws import Draws
-from parddc.outcomes.quantities import Quantities
+from parddc.model.parameters.draws import Draws
+from parddc.outcomes.of_draws import Quantities
 from parddc.store.folder import RunFolder
 from tests.nonlinear_models import estimated
 from tests.real_runs import sample

@@ -6,8 +6,8 @@ from scipy.optimize import minimize
 
 import parddc
 from parddc import Parameter
-from parddc.inference.logit.curved import curved_interval
 from parddc.inference.logit.problem import LogitProblem
+from parddc.inference.logit.uncertainty.curved import curved_interval
 from parddc.outcomes.normalisation import Normalisation
 from tests.nonlinear_models import WEAR, cara, choices_at, costly, crra, powers, with_scrap
 

@@ -7,7 +7,7 @@ import pytest
 
 import parddc
 from parddc.builtin.examples import NAMES, truth
-from parddc.inference.posterior import Posterior
+from parddc.inference.summaries.posterior import Posterior
 from parddc.store.folder import RunFolder
 from tests.real_runs import counts, sample
 

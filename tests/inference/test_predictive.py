@@ -4,8 +4,8 @@ from scipy import stats
 
 import parddc
 from parddc.inference.diagnostics.predictive import compare_frequencies, informative_states
-from parddc.inference.shock_bands import shock_bands
-from parddc.model.draws import Draws
+from parddc.inference.summaries.shock_bands import shock_bands
+from parddc.model.parameters.draws import Draws
 from tests.real_runs import THETA, machine
 from tests.small_models import random_mixture, small_model
 

@@ -6,8 +6,8 @@ import pytest
 
 import parddc
 from benchmarks.baselines.dense_numpy import DenseNumpy
-from parddc.inference.logit.intervals import logit_intervals
-from parddc.model.draws import Draws
+from parddc.inference.logit.uncertainty.intervals import logit_intervals
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
 from parddc.spec.specification import read_specification
 from tests.public_data import REFERENCE, paper_specification, public_file

@@ -7,9 +7,9 @@ import pytest
 
 import parddc
 from parddc.inference.sets.stored import credible_sets
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
-from parddc.outcomes.quantities import Quantities
+from parddc.outcomes.of_draws import Quantities
 from parddc.store.folder import RunFolder
 from tests.real_runs import command, counts, machine, sample
 

@@ -7,8 +7,8 @@ import parddc
 from parddc.inference.sets import searching
 from parddc.inference.sets.stored import credible_sets
 from parddc.likelihood.solver import Solver
-from parddc.model.draws import Draws
-from parddc.outcomes.quantities import Quantities
+from parddc.model.parameters.draws import Draws
+from parddc.outcomes.of_draws import Quantities
 from parddc.store.folder import RunFolder
 from tests.sensitivity.workers import POLICIES, outcomes_of, sample_of
 

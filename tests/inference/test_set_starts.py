@@ -5,7 +5,7 @@ import pytest
 
 import parddc
 from parddc.inference.sets.starts import SHAKEN_COMPONENTS, across_scales, shaken
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.normalisation import scale_factor
 
 

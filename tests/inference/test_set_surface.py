@@ -8,7 +8,7 @@ from parddc.inference.sets.likelihood_set import Coordinates, MixturePoint, crit
 from parddc.inference.sets.surface import MixtureSurface, Variations
 from parddc.likelihood.solver import Solver
 from parddc.outcomes.estimands import Estimands
-from parddc.outcomes.quantities import Quantities
+from parddc.outcomes.of_draws import Quantities
 from parddc.store.folder import RunFolder
 from tests.sensitivity.workers import POLICIES, QUANTITIES, sample_of
 from tests.small_models import small_model, with_unknown_rows

@@ -10,7 +10,7 @@ import parddc
 from parddc.jit.team import team_with
 from parddc.likelihood import parts
 from parddc.likelihood.compiled import new_likelihood
-from parddc.likelihood.islands import divide_by_islands
+from parddc.likelihood.connected_components import divide_by_connected_components
 from parddc.likelihood.problem import fill_cells
 from parddc.shocks.families import FAMILIES
 
@@ -19,8 +19,8 @@ from parddc.shocks.families import FAMILIES
 def small_groups():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(parts, "_SIZES", (0, 10**6))
-        patch.setattr("parddc.likelihood.islands.LEAST_SIZE", 0)
-        patch.setattr("parddc.likelihood.islands.GROUP_SIZE", 10)
+        patch.setattr("parddc.likelihood.connected_components.LEAST_SIZE", 0)
+        patch.setattr("parddc.likelihood.connected_components.GROUP_SIZE", 10)
         yield
 
 
@@ -48,7 +48,7 @@ def at_a_point(model, counts, family, divided):
     rng, fixed = np.random.default_rng(0), {"theta1": 0.4}
     problem = new_likelihood(model, counts, family, 3, fixed)
     if divided:
-        divide_by_islands(problem, model, counts, family, fixed)
+        divide_by_connected_components(problem, model, counts, family, fixed)
     cells, problem.theta[:] = problem.cells, [0.3, -0.5]
     cells.m, cells.weights[:2], cells.scales[:2] = 2, [0.4, 0.6], [0.7, 1.3]
     cells.locations[:] = rng.normal(size=cells.locations.shape)

@@ -32,8 +32,8 @@ def test_groups_add_up_to_the_likelihood_and_its_gradient(discount, horizon, fix
     model = space.model(CHOICES, payoff, transition, discount, horizon=horizon, **types)
     data = parddc.read_data(model, panel().assign(pay=lambda rows: rows.id / 10))
     whole = at_a_point(data.model, data, fixed)
-    monkeypatch.setattr("parddc.likelihood.islands.LEAST_SIZE", 0)
-    monkeypatch.setattr("parddc.likelihood.islands.GROUP_SIZE", 20)
+    monkeypatch.setattr("parddc.likelihood.connected_components.LEAST_SIZE", 0)
+    monkeypatch.setattr("parddc.likelihood.connected_components.GROUP_SIZE", 20)
     divided = at_a_point(data.model, data, fixed)
     assert divided[0] and not whole[0]
     assert divided[1] == pytest.approx(whole[1], rel=1e-10)

@@ -8,10 +8,10 @@ from scipy import sparse
 
 import parddc
 from parddc.likelihood.compiled import new_likelihood, plan_of
-from parddc.likelihood.expressions import new_program, run, run_back
-from parddc.likelihood.islands import divide_by_islands
+from parddc.likelihood.connected_components import divide_by_connected_components
+from parddc.likelihood.nonlinear.expressions import new_program, run, run_back
 from parddc.likelihood.solver import Solver
-from parddc.model.tape import Tape
+from parddc.model.symbolic.tape import Tape
 from parddc.shocks.logit import LOGIT
 from tests.nonlinear_models import COEFFICIENTS, VALUES, estimated, machine
 
@@ -108,15 +108,15 @@ def test_sampled_transitions_and_an_estimated_discount_are_both_followed(horizon
 
 
 def test_groups_of_states_follow_the_discount(monkeypatch):
-    monkeypatch.setattr("parddc.likelihood.islands.LEAST_SIZE", 0)
-    monkeypatch.setattr("parddc.likelihood.islands.GROUP_SIZE", 20)
+    monkeypatch.setattr("parddc.likelihood.connected_components.LEAST_SIZE", 0)
+    monkeypatch.setattr("parddc.likelihood.connected_components.GROUP_SIZE", 20)
     one = parddc.rust(states=4)
     features = np.vstack([one.features * [1, scale] for scale in range(1, 11)])
     transitions = [sparse.block_diag([g] * 10, format="csr") for g in one.transitions]
     model = parddc.Model(transitions, features, parddc.Parameter("beta", 0, 1), horizon=3)
     counts = some_counts(model).astype(float)
     problem = new_likelihood(model, counts, LOGIT, 0)
-    divide_by_islands(problem, model, counts, LOGIT, {})
+    divide_by_connected_components(problem, model, counts, LOGIT, {})
     problem.theta[:] = 1, -0.1, 0.9
     whole = Solver(model, counts).gradient([1, -0.1, 0.9])
     assert problem.by_groups and problem.evaluate(True) == pytest.approx(whole.loglik)

@@ -98,8 +98,8 @@ def test_the_mixtures_of_groups_of_histories_add_up_to_the_whole():
 
 
 def test_a_likelihood_that_goes_by_groups_keeps_its_measurement(monkeypatch):
-    monkeypatch.setattr("parddc.likelihood.islands.LEAST_SIZE", 0)
-    monkeypatch.setattr("parddc.likelihood.islands.GROUP_SIZE", 4)
+    monkeypatch.setattr("parddc.likelihood.connected_components.LEAST_SIZE", 0)
+    monkeypatch.setattr("parddc.likelihood.connected_components.GROUP_SIZE", 4)
     size = parddc.Measurement("size", 1, lambda state: {"slope": state.state})
     features = np.random.default_rng(0).normal(size=(40, 2, 1))
     model = parddc.Model([np.eye(40)] * 2, features, 0, measurements=size)

@@ -11,10 +11,10 @@ import pytest
 import parddc
 from parddc import Grid, Normal
 from parddc.likelihood.solver import Solver
-from parddc.model import innovations
-from parddc.model.cell_arrays import has_products
-from parddc.store import archive
-from parddc.store.fingerprint import model_part
+from parddc.model.parts.cell_arrays import has_products
+from parddc.model.states import innovations
+from parddc.store.inputs import archive
+from parddc.store.inputs.fingerprint import model_part
 
 X, Z = Grid(0, 8, 11), Grid(-3, 3, 9)
 SHOCKS = parddc.Mixture([0.6, 0.4], [[-0.5], [1.0]], [0.7, 1.5])
@@ -63,7 +63,7 @@ def panel(units=30):
 
 
 def keep_products(monkeypatch):
-    monkeypatch.setattr("parddc.model.arrivals.MOST_WRITTEN_OUT", 0)
+    monkeypatch.setattr("parddc.model.building.arrivals.MOST_WRITTEN_OUT", 0)
 
 
 def is_written_out(model):

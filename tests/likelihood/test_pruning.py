@@ -10,7 +10,7 @@ import parddc
 from parddc.jit.lanes import padded
 from parddc.likelihood.compiled import new_likelihood
 from parddc.likelihood.solver import Solver
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.shocks.logit import LOGIT
 from tests.random_models import (
     numpy_solution,

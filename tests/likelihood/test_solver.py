@@ -6,7 +6,7 @@ from benchmarks.baselines.dense_numpy import DenseNumpy
 from parddc import InputError, SolveError
 from parddc.likelihood import compiled
 from parddc.likelihood.solver import Solver
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.shocks.logit import LOGIT
 from tests.random_models import (
     STRUCTURES,

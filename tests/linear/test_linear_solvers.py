@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from parddc.jit.structs import zeros
-from parddc.linear.independence import variables_of
+from parddc.linear.matrices.independence import variables_of
 from parddc.linear.plan import Plan
-from parddc.outcomes.policy import solve_policies
+from parddc.outcomes.markov.policy import solve_policies
 
 
 def stochastic(weights):

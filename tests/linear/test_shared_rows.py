@@ -8,9 +8,9 @@ from scipy import sparse
 
 from parddc.jit.lanes import WIDTH, padded
 from parddc.jit.structs import zeros
-from parddc.linear import kronecker
-from parddc.linear.equal_rows import equal_rows
-from parddc.linear.shared_rows import SharedRows, expect_entries, expect_runs
+from parddc.linear.matrices import kronecker
+from parddc.linear.matrices.equal_rows import equal_rows
+from parddc.linear.matrices.shared_rows import SharedRows, expect_entries, expect_runs
 from tests.random_models import random_model
 
 

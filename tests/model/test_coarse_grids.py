@@ -6,7 +6,7 @@ import pytest
 
 import parddc
 from parddc import Grid, LogNormal, Normal
-from parddc.model.innovations import added_variance
+from parddc.model.states.innovations import added_variance
 from parddc.store.folder import RunFolder
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import parddc
 from parddc.errors import InputError
-from parddc.model.cell_arrays import is_redrawn
+from parddc.model.parts.cell_arrays import is_redrawn
 
 CHOICES = ["home", "work"]
 SHOCKS = parddc.Mixture([0.6, 0.4], [[-0.5], [0.9]], [0.7, 1.3])

@@ -6,7 +6,7 @@ from scipy import integrate, stats
 
 import parddc
 from parddc import Grid, InputError, LogNormal, Normal
-from parddc.model.innovations import chance_beyond
+from parddc.model.states.innovations import chance_beyond
 
 GRID, NODES = Grid(-1, 4, 11), np.linspace(-1, 4, 11)
 

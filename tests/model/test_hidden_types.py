@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import parddc
-from parddc.model.type_labels import relabellings
+from parddc.model.label_switching.relabellings import relabellings
 from tests.typed_models import TRUTH, machines, random_model
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import parddc
-from parddc.model.coefficients import Kind, kinds_of
-from parddc.model.type_labels import relabellings
+from parddc.model.label_switching.relabellings import relabellings
+from parddc.model.parameters.kinds import Kind, kinds_of
 from tests.measured_models import numpy_by_unit, truth_of, worker_panel, workers
 
 WAGE = parddc.Measurement("wage", "work", lambda state: {"w": 1, "w_x": state.x})

@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 
 import parddc
-from parddc.model.at_values import model_at
-from parddc.model.draws import Draws
+from parddc.model.parameters.at_values import model_at
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
 from parddc.outcomes.normalisation import Normalisation
-from parddc.outcomes.quantities import Quantities
+from parddc.outcomes.of_draws import Quantities
 from parddc.shocks.families import FAMILIES
-from parddc.store.archive import _read_model, _write_model
-from parddc.store.fingerprint import model_part
+from parddc.store.inputs.archive import _read_model, _write_model
+from parddc.store.inputs.fingerprint import model_part
 from tests.nonlinear_models import COEFFICIENTS, VALUES, estimated, machine
 
 P = parddc.Parameter("p", 0.2, 0.8)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from parddc import InputError
-from parddc.model.transition_prior import TransitionPrior
+from parddc.model.transitions.prior import TransitionPrior
 from tests.small_models import dense, small_model
 
 # After choice 1, states 0 and 5 share the chances of staying and of rising. State 5 cannot rise.

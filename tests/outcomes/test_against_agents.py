@@ -6,9 +6,9 @@ import pytest
 
 import parddc
 from parddc import ChoiceProbability, ChoiceShare, ExpectedCount, Mean, Sum, Welfare
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
-from parddc.outcomes.quantities import Quantities
+from parddc.outcomes.of_draws import Quantities
 from tests import nonlinear_models
 from tests.outcomes.agents import assert_mean, lives, schedule
 from tests.small_models import THETA, dense, random_mixture, reported, small_model, with_unknown_rows

@@ -128,7 +128,7 @@ def test_the_sets_of_a_path_are_searched_only_when_it_is_named(run, monkeypatch)
     def search(*_, names, **__):
         raise Asked(names)
 
-    monkeypatch.setattr("parddc.inference.summary.credible_sets", search)
+    monkeypatch.setattr("parddc.inference.summaries.summary.credible_sets", search)
     for quantities, expected in (
         (None, []),
         ("grant.rate.change", [f"grant.rate_{t}.change" for t in range(3)]),

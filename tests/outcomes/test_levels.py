@@ -7,10 +7,10 @@ import pytest
 
 import parddc
 from parddc.builtin.examples import NAMES, retirement, truth, write_example
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
-from parddc.outcomes.levels import welfare_cautions
-from parddc.outcomes.quantities import Quantities
+from parddc.outcomes.of_draws import Quantities
+from parddc.outcomes.welfare_levels import welfare_cautions
 from parddc.spec.specification import read_specification
 from parddc.store.folder import RunFolder
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import sparse
 
 import parddc
-from parddc.outcomes import long_run
-from parddc.outcomes.long_run import LongRun
+from parddc.outcomes.markov import long_run
+from parddc.outcomes.markov.long_run import LongRun
 
 
 def regimes():

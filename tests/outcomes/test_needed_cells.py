@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import parddc
 from parddc import ChoiceProbability, ChoiceShare, ExpectedCount
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from tests.random_models import repetitive_model
 from tests.small_models import answers, random_draws, small_model
 
@@ -30,5 +30,5 @@ def test_declared_outcomes_are_those_of_the_whole_solution(seed, discount):
 
 def test_nothing_is_solved_without_outcomes():
     model = small_model(horizon=3)
-    with mock.patch("parddc.outcomes.quantities.Solver", side_effect=AssertionError):
+    with mock.patch("parddc.outcomes.of_draws.Solver", side_effect=AssertionError):
         assert np.isfinite(answers(model, random_draws(model, 2))["scale"]).all()

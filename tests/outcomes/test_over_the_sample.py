@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import parddc
 from parddc import ChoiceShare, Elasticity, ExpectedCount, Mean, Sum, Welfare
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from tests.outcomes.agents import assert_mean, lives
 from tests.outcomes.test_against_agents import evaluated
 from tests.typed_models import numpy_ccp, numpy_joint, random_model

@@ -6,9 +6,9 @@ from scipy.special import expit
 
 import parddc
 from parddc import ChoiceProbability, ChoiceShare, ExpectedCount, Welfare
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
-from parddc.outcomes.quantities import Quantities
+from parddc.outcomes.of_draws import Quantities
 from tests.typed_models import TRUTH, machines
 
 THETA, KINDS = list(TRUTH.values())[:3], ("frail", "sturdy")

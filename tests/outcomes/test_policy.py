@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import parddc
-from parddc.outcomes.long_run import LongRun
-from parddc.outcomes.policy import Totals
+from parddc.outcomes.markov.long_run import LongRun
+from parddc.outcomes.markov.policy import Totals
 from tests.random_models import STRUCTURES, random_model, with_unknown_increments
 from tests.small_models import dense
 

@@ -11,10 +11,10 @@ import pytest
 
 import parddc
 from parddc import ChoiceProbability, ChoiceShare, Counterfactual, ExpectedCount, InputError
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
-from parddc.outcomes.quantities import Quantities
-from parddc.store.archive import read_estimands_group, write_estimands
+from parddc.outcomes.of_draws import Quantities
+from parddc.store.inputs.archive import read_estimands_group, write_estimands
 from tests.small_models import STATES, answers, dense, random_draws, reported, small_model, with_unknown_rows
 
 OUTCOMES = {

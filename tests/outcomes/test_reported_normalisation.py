@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 
 import parddc
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.normalisation import Normalisation, scale_factor
 from tests.small_models import STATES, THETA, answers, random_draws, random_mixture, reported, small_model
 

@@ -5,10 +5,10 @@ import pytest
 from scipy.stats import norm
 
 import parddc
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
 from parddc.outcomes.kinds import outcome_from_table, outcome_to_table
-from parddc.outcomes.quantities import Quantities
+from parddc.outcomes.of_draws import Quantities
 
 
 def evaluated(model, theta, shocks, counterfactuals, outcomes, names=None):

@@ -8,7 +8,7 @@ from scipy.special import expit, softmax
 
 import parddc
 from parddc.inference.diagnostics.convergence import convergence
-from parddc.inference.postprocessing import merge
+from parddc.inference.summaries.postprocessing import merge
 from parddc.store.folder import RunFolder
 from tests.typed_models import TRUTH, machine_panel, machines
 

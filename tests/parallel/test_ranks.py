@@ -56,7 +56,7 @@ import json, sys
 import numpy, scipy.linalg, threadpoolctl
 import parddc
 from mpi4py import MPI
-from parddc.sampler.ladder import Rung
+from parddc.sampler.tempering.ladder import Rung
 
 def blas_threads(solution):
     return max(pool["num_threads"] for pool in sys.pools.info())

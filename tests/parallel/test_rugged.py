@@ -12,7 +12,7 @@ import parddc
 from benchmarks.models import firms
 from parddc.inference.diagnostics.convergence import convergence
 from parddc.inference.diagnostics.diagnose import diagnose
-from parddc.inference.posterior import Posterior
+from parddc.inference.summaries.posterior import Posterior
 from parddc.sampler.warmup import stages
 from parddc.sampler.warmup.budget import Budget
 from parddc.sampler.warmup.record import merged

@@ -10,7 +10,7 @@ from scipy import sparse
 import parddc
 from parddc.jit.team import team_with
 from parddc.parallel import coordinator, worker
-from parddc.store.draws import StoreWriter
+from parddc.store.chunked.draws import StoreWriter
 from tests.parallel.jobs import DRAWS, assert_begins, assert_same_run, run, stored
 from tests.small_models import THETA, small_model, with_unknown_rows
 
@@ -115,8 +115,8 @@ def test_draws_that_workers_compress_are_those_that_rank_0_would(tmp_path, monke
         lengths.append(sum(part.rows for part in by_chain[0]))
         write_packed(self, by_chain)
 
-    monkeypatch.setattr("parddc.store.draws.MANY_CHAINS", 3)
-    monkeypatch.setattr("parddc.store.draws.MOST_PACKED_ROWS", 256)
+    monkeypatch.setattr("parddc.store.chunked.draws.MANY_CHAINS", 3)
+    monkeypatch.setattr("parddc.store.chunked.draws.MOST_PACKED_ROWS", 256)
     monkeypatch.setattr(StoreWriter, "write_packed", counting)
     for name, length, goals in (("short batches", 50, [530]), ("long batches", 300, [10, 530])):
         monkeypatch.setattr(

@@ -13,9 +13,9 @@ from scipy.special import softmax
 
 import parddc
 from parddc.data.design import design_of
-from parddc.inference.entries import check_comparable, entries_of_run
+from parddc.inference.predictions.entries import check_comparable, entries_of_run
 from parddc.report import export
-from parddc.report.escape import for_csv
+from parddc.report.formats.escape import for_csv
 from parddc.store.folder import RunFolder
 from tests.real_runs import THETA, command, machine, sample
 

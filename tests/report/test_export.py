@@ -53,7 +53,7 @@ def test_a_panel_has_the_log_likelihood_of_each_unit(tmp_path, monkeypatch):
     model = machine()
     panel = parddc.simulate(model, THETA, units=15, periods=20, seed=1)
     run = sample(panel, draws=20, components=1)
-    monkeypatch.setattr("parddc.inference.pointwise.MOST_NUMBERS", 200)
+    monkeypatch.setattr("parddc.inference.predictions.pointwise.MOST_NUMBERS", 200)
     _, pointwise = _with_log_likelihood(run, tmp_path / "a.nc")
     assert pointwise.sizes == {"chain": 2, "draw": 7, "unit": 15}
     draw, unit = RunFolder(run.path).draws(1, slice(3, 4)), panel[panel["id"] == panel["id"].iloc[-1]]

@@ -4,8 +4,8 @@ import sys
 
 import pytest
 
-from parddc.report.escape import for_latex
-from parddc.report.tables import Table, render
+from parddc.report.formats.escape import for_latex
+from parddc.report.formats.tables import Table, render
 from tests.lacking import program
 from tests.real_runs import output
 

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import parddc
-from parddc.report.tables import Interval, Table, render
+from parddc.report.formats.tables import Interval, Table, render
 from tests.lacking import program
 from tests.real_runs import AWKWARD, command, output, sample
 

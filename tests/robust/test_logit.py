@@ -6,10 +6,10 @@ import pytest
 from scipy import stats
 
 import parddc
-from parddc.inference.logit import influence
-from parddc.model.draws import Draws
+from parddc.inference.logit.uncertainty import influence
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
-from parddc.outcomes.quantities import Quantities
+from parddc.outcomes.of_draws import Quantities
 from tests.robust import panels
 from tests.robust.panels import DEMAND, ends, entry, firms, refitted_errors
 

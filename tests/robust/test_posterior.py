@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import parddc
-from parddc.inference import posterior_influence
+from parddc.inference.summaries import posterior_influence
 from tests.released.records import command
 from tests.robust import panels
 from tests.robust.panels import DEMAND, ends, entry, firms

@@ -18,10 +18,10 @@ from parddc.data.histories import Histories
 from parddc.jit.lanes import padded
 from parddc.jit.structs import indices
 from parddc.likelihood.solver import Solver
-from parddc.model.coefficients import Kind
-from parddc.model.draws import Draws
 from parddc.model.model import Model
-from parddc.model.transition_prior import TransitionPrior
+from parddc.model.parameters.draws import Draws
+from parddc.model.parameters.kinds import Kind
+from parddc.model.transitions.prior import TransitionPrior
 from parddc.sampler.chain import likelihood_at
 from parddc.sampler.prior import Prior
 from parddc.sampler.replica import Replica

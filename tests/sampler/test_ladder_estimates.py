@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scipy import signal, special
 
-from parddc.sampler.marginal import BATCHES, Stone, batch_length, stepping_stones
-from parddc.sampler.temperatures import distances, first_temperatures, tuned, tuning_sweeps
+from parddc.sampler.tempering.marginal_likelihood import BATCHES, Stone, batch_length, stepping_stones
+from parddc.sampler.tempering.temperatures import distances, first_temperatures, tuned, tuning_sweeps
 
 D = 3
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from parddc.sampler.metric import MOST_COUPLED, drift, kick, new_metric, observe, update
+from parddc.sampler.hamiltonian.metric import MOST_COUPLED, drift, kick, new_metric, observe, update
 from parddc.sampler.moves.hmc import HamiltonianMove
 from tests.sampler.invariance import small_target, tuned
 

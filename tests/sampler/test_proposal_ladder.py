@@ -13,10 +13,10 @@ from scipy import special, stats
 from parddc.inference.diagnostics.convergence import convergence
 from parddc.jit.structs import indices
 from parddc.sampler.context import Context
-from parddc.sampler.ladder import Rung, ladder_statistics
 from parddc.sampler.moves.components import JumpMove
 from parddc.sampler.prior_draws import log_prior_mass
 from parddc.sampler.settings import Settings
+from parddc.sampler.tempering.ladder import Rung, ladder_statistics
 from tests.sampler.invariance import LIMIT, Points, small_target
 from tests.sampler.plans import plan_of
 from tests.sampler.test_moves import planned

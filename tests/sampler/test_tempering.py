@@ -11,9 +11,9 @@ from threadpoolctl import threadpool_limits
 import parddc
 from parddc.inference.diagnostics.convergence import convergence
 from parddc.sampler.chain import EVALUATIONS
-from parddc.sampler.ladder import Rung, ladder_statistics
 from parddc.sampler.schedule import attempt
 from parddc.sampler.settings import Settings
+from parddc.sampler.tempering.ladder import Rung, ladder_statistics
 from tests.sampler.invariance import drift, failures, small_target, tuned
 
 

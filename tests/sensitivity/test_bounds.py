@@ -10,9 +10,9 @@ from parddc.inference.sensitivity.jobs import Maximum
 from parddc.inference.sensitivity.question import ManyLogits, pose
 from parddc.inference.sensitivity.searcher import Searcher
 from parddc.inference.sensitivity.support import support
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
-from parddc.outcomes.quantities import Quantities
+from parddc.outcomes.of_draws import Quantities
 from parddc.running.sensitivity import sensitivity
 from parddc.spec.specification import read_specification
 from tests.public_data import paper_specification

@@ -10,9 +10,9 @@ from parddc.inference.sensitivity.game_environment import AnchoredEquilibrium
 from parddc.inference.sensitivity.question import pose, reported_shocks
 from parddc.inference.sensitivity.support import support
 from parddc.inference.sensitivity.surface import TiltedSurface
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
-from parddc.outcomes.quantities import Quantities
+from parddc.outcomes.of_draws import Quantities
 from parddc.running.sensitivity import task_of
 from parddc.shocks.logit_mixture import FAMILY
 from parddc.studies import two_firms

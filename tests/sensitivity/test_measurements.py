@@ -10,7 +10,7 @@ from parddc.inference.sensitivity.question import reported_shocks
 from parddc.inference.sensitivity.surface import TiltedSurface
 from parddc.inference.sets import searching
 from parddc.inference.sets.stored import credible_sets
-from parddc.outcomes.quantities import Quantities
+from parddc.outcomes.of_draws import Quantities
 from parddc.running.sensitivity import task_of
 from parddc.store.folder import RunFolder
 from tests.inference.test_set_surface import assert_matches_full_solves

@@ -8,8 +8,8 @@ import pytest
 import parddc
 from parddc.inference.sensitivity.question import reported_shocks
 from parddc.inference.sensitivity.surface import TiltedSurface
-from parddc.model.draws import Draws
-from parddc.outcomes.quantities import Quantities
+from parddc.model.parameters.draws import Draws
+from parddc.outcomes.of_draws import Quantities
 from parddc.running.sensitivity import task_of
 from parddc.running.sensitivity_keys import meaning_of
 from parddc.shocks.logit_mixture import FAMILY

@@ -12,7 +12,7 @@ from parddc.inference.sensitivity import benchmarks
 from parddc.inference.sensitivity.question import pose, reported_shocks
 from parddc.inference.sensitivity.subproblem import best_step
 from parddc.inference.sensitivity.surface import TiltedSurface
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
 from tests import typed_models
 from tests.random_models import random_model

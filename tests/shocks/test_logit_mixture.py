@@ -12,9 +12,9 @@ import parddc
 from parddc.cli.main import app
 from parddc.inference.defaults.target import build_target
 from parddc.inference.diagnostics.convergence import convergence
-from parddc.inference.logit_evidence import logit_evidence
+from parddc.inference.verdict.logit_evidence import logit_evidence
 from parddc.likelihood.solver import Solver
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from tests.random_models import STRUCTURES, random_counts, random_model
 from tests.real_runs import scalar_draws
 from tests.sampler.invariance import LIMIT, small_target

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import xarray
 
-from parddc.store.arrays import StoredArray
-from parddc.store.draws import StoreWriter
-from parddc.store.tree import datasets
+from parddc.store.chunked.arrays import StoredArray
+from parddc.store.chunked.draws import StoreWriter
+from parddc.store.chunked.tree import datasets
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from parddc.store.draws import MOST_PACKED_ROWS, StoreWriter, pack
+from parddc.store.chunked.draws import MOST_PACKED_ROWS, StoreWriter, pack
 
 
 def block(generator, chains, draws):

@@ -14,7 +14,7 @@ from typing import Any
 from parddc.builtin import BUILTINS
 from parddc.builtin.examples import labour_survey, travel_survey
 from parddc.errors import InputError
-from parddc.likelihood.simulation import simulate
+from parddc.likelihood.simulated.panels import simulate
 from parddc.model.model import Model
 from parddc.shocks.families import mixture_of
 from parddc.support.new_files import new_file, refuse_existing

@@ -7,10 +7,10 @@ import pandas as pd
 from scipy.special import softmax
 
 from parddc.builtin.examples.labour import SPACE, YEARS, build
-from parddc.likelihood.simulation import simulate
-from parddc.model.covariates import Covariates
+from parddc.likelihood.simulated.panels import simulate
+from parddc.model.building.templates import covering
 from parddc.model.model import Model
-from parddc.model.templates import covering
+from parddc.model.states.covariates import Covariates
 
 FIRST_AGE = 25
 WOMEN = 800

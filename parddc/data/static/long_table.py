@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from parddc.data.columns.coding import first_appearances
+from parddc.data.columns.column import Column
+from parddc.data.columns.variables import is_text, level_names, level_numbers, names_in_order
+from parddc.data.sources.formats import Source, open_table
+from parddc.data.sources.table import folded
 from parddc.data.static.keys import StaticKeys
-from parddc.data.tables.coding import first_appearances
-from parddc.data.tables.column import Column
-from parddc.data.tables.formats import Source, open_table
 from parddc.data.tables.panel import unit_codes
 from parddc.data.tables.shapes import answers
-from parddc.data.tables.table import folded
-from parddc.data.tables.variables import is_text, level_names, level_numbers, names_in_order
 from parddc.errors import InputError
 from parddc.model.limits import MAX_CHOICES, check_size
 from parddc.support.words import listing, plural, quoted, suggest

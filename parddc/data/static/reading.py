@@ -9,19 +9,19 @@ from scipy import sparse
 
 from parddc.data.keys import DataKeys
 from parddc.data.observed import Data, amount
+from parddc.data.sources.formats import Source, as_source, open_table
 from parddc.data.static.keys import StaticKeys
 from parddc.data.static.long_table import LongTable
 from parddc.data.static.terms import arrays_of, recipe_for
 from parddc.data.static.variables import describing_columns, naming_columns
 from parddc.data.tables.design import panel_of
 from parddc.data.tables.entries import entries_of
-from parddc.data.tables.formats import Source, as_source, open_table
 from parddc.data.tables.panel import row_weights, unit_codes
 from parddc.data.tables.source_rows import source_rows
 from parddc.errors import InputError
-from parddc.model.cases import CaseStates, Recipe, checksum_of, is_as_made, recipe_of
+from parddc.model.building.templates import Template
 from parddc.model.model import Model
-from parddc.model.templates import Template
+from parddc.model.parts.cases import CaseStates, Recipe, checksum_of, is_as_made, recipe_of
 from parddc.support.keys import parse
 from parddc.support.words import plural, quoted
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from parddc.data.static.long_table import LongTable
 from parddc.errors import InputError
-from parddc.model.cases import Recipe, Term
 from parddc.model.limits import check_size
+from parddc.model.parts.cases import Recipe, Term
 from parddc.support.words import quoted
 
 

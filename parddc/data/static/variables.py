@@ -4,11 +4,11 @@ from contextlib import suppress
 
 import numpy as np
 
+from parddc.data.columns.coding import combine
+from parddc.data.columns.column import Column
+from parddc.data.columns.variables import is_text, level_names, level_values
 from parddc.data.static.long_table import LongTable
-from parddc.data.tables.coding import combine
-from parddc.data.tables.column import Column
 from parddc.data.tables.shapes import Others
-from parddc.data.tables.variables import is_text, level_names, level_values
 from parddc.errors import InputError
 from parddc.model.labels import PANEL_COLUMNS
 from parddc.support.words import quoted

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parddc.data.sources.table import RawTable, header_key
 from parddc.data.tables.shapes import Long, Others, answers
-from parddc.data.tables.table import RawTable, header_key
 from parddc.support.words import quoted
 
 _NAMES = re.compile(r"avail|choice ?set|\b(av|avl|can|open|closed|offered|feasible|allowed)\d*\b")

@@ -6,15 +6,15 @@ from typing import cast
 
 import numpy as np
 
-from parddc.data.tables.column import Column
-from parddc.data.tables.table import RawTable, folded, header_key
-from parddc.data.tables.variables import is_text, level_names, level_values
+from parddc.data.columns.column import Column
+from parddc.data.columns.variables import is_text, level_names, level_values
+from parddc.data.sources.table import RawTable, folded, header_key
 from parddc.errors import InputError
-from parddc.model.continuous_states import covariates_of, fresh_of
-from parddc.model.covariates import Covariates, count_of, places_among
+from parddc.model.building.templates import covering
 from parddc.model.labels import describe, variable_values
 from parddc.model.model import Model
-from parddc.model.templates import covering
+from parddc.model.states.continuous import covariates_of, fresh_of
+from parddc.model.states.covariates import Covariates, count_of, places_among
 from parddc.support.words import listed, plural, quoted
 
 _LEAST_PERSISTENCE = 0.2  # a smaller correlation foretells under 4% of the next value's variance

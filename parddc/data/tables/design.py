@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from parddc.data.columns.coding import combine
+from parddc.data.columns.column import Column
 from parddc.data.keys import DataKeys
 from parddc.data.panel import Panel
-from parddc.data.tables.coding import combine
-from parddc.data.tables.column import Column
 
 
 def are_survey_weights(rows: Mapping[str, np.ndarray], keys: DataKeys) -> bool:

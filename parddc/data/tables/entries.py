@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from parddc.data.columns.column import Column
 from parddc.data.entries import TableRows, UnitIds
 from parddc.data.keys import DataKeys
-from parddc.data.tables.column import Column
 from parddc.data.tables.design import are_survey_weights
 from parddc.data.tables.units import id_values
 

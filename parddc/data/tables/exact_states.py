@@ -5,16 +5,16 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from parddc.data.tables.coding import Coding, combine
-from parddc.data.tables.column import Column
+from parddc.data.columns.coding import Coding, combine
+from parddc.data.columns.column import Column
 from parddc.data.tables.covariates import covariate_values
-from parddc.model.continuous_states import grids_of
-from parddc.model.formulas import Points
-from parddc.model.grid import Grid
+from parddc.model.building.formulas import Points
+from parddc.model.building.points import with_points
 from parddc.model.labels import combination_codes
 from parddc.model.limits import check_points, check_size
 from parddc.model.model import Model
-from parddc.model.points import with_points
+from parddc.model.states.continuous import grids_of
+from parddc.model.states.grid import Grid
 from parddc.support.checks import at
 
 _SINGLE_PRECISION = 1e-7  # by which a stored end of the grid may lie outside it

@@ -4,16 +4,16 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from parddc.data.columns.column import Column
 from parddc.data.keys import DataKeys
 from parddc.data.measured import Measured
 from parddc.data.panel import Panel
 from parddc.data.rows import NewRowKeys
-from parddc.data.tables.column import Column
+from parddc.data.sources.table import RawTable
 from parddc.data.tables.design import weighted_by_unit
-from parddc.data.tables.table import RawTable
 from parddc.errors import InputError
-from parddc.model.measurements import MeasurementArrays
 from parddc.model.model import Model
+from parddc.model.parts.measurements import MeasurementArrays
 from parddc.support.words import listed, plural, quoted, suggest
 
 

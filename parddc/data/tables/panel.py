@@ -12,29 +12,29 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from parddc.data.columns.coding import Coding, combine, first_appearances
+from parddc.data.columns.column import Column
+from parddc.data.columns.periods import Periods
 from parddc.data.keys import DataKeys
 from parddc.data.moves import ObservedMoves
 from parddc.data.observed import Data, amount, describe_choices
+from parddc.data.sources.formats import Source
+from parddc.data.sources.table import RawTable, header_key
 from parddc.data.tables.availability import Closed, closed_in_long, closed_in_wide, point_out
-from parddc.data.tables.coding import Coding, combine, first_appearances
-from parddc.data.tables.column import Column
 from parddc.data.tables.covariates import point_out_persistence, states_of_points, with_covariates
 from parddc.data.tables.design import panel_of, unit_numbers
 from parddc.data.tables.entries import entries_of
 from parddc.data.tables.exact_states import read_points, with_rows
-from parddc.data.tables.formats import Source
 from parddc.data.tables.measured import measured_of, measurement_columns
-from parddc.data.tables.periods import Periods
 from parddc.data.tables.roles import Roles, find_roles, read_states, state_coding
 from parddc.data.tables.shapes import Others, check_rows_are_choices, long_format
 from parddc.data.tables.source_rows import source_rows
-from parddc.data.tables.table import RawTable, header_key
 from parddc.data.tables.units import check_units, unit_histories
 from parddc.errors import InputError
-from parddc.model.continuous_states import covariates_of, grids_of
+from parddc.model.building.templates import outline_of
 from parddc.model.labels import CHOICE_NAMES
 from parddc.model.model import Model
-from parddc.model.templates import outline_of
+from parddc.model.states.continuous import covariates_of, grids_of
 from parddc.support.words import listing, plural, quoted
 
 

@@ -6,16 +6,16 @@ from typing import cast
 
 import numpy as np
 
+from parddc.data.columns.coding import Coding, combine, distinct_values
+from parddc.data.columns.column import Column
 from parddc.data.keys import DataKeys
-from parddc.data.tables.coding import Coding, combine, distinct_values
-from parddc.data.tables.column import Column
-from parddc.data.tables.formats import Source, open_table
+from parddc.data.sources.formats import Source, open_table
+from parddc.data.sources.table import RawTable, folded, header_key, is_numeral
 from parddc.data.tables.shapes import NAMES_OF_ALTERNATIVES
-from parddc.data.tables.table import RawTable, folded, header_key, is_numeral
 from parddc.errors import InputError
-from parddc.model.continuous_states import covariates_of, grids_of
 from parddc.model.labels import CHOICE_NAMES, has_numerals
 from parddc.model.model import Model
+from parddc.model.states.continuous import covariates_of, grids_of
 from parddc.support.checks import check_keys
 from parddc.support.words import listing, quoted, suggest
 

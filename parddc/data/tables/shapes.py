@@ -16,11 +16,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from parddc.data.columns.coding import Coding, combine
+from parddc.data.columns.column import Column
 from parddc.data.keys import ColumnNumber, DataKeys
-from parddc.data.tables.coding import Coding, combine
-from parddc.data.tables.column import Column
-from parddc.data.tables.formats import Source, open_table
-from parddc.data.tables.table import RawTable, folded, header_key, locate
+from parddc.data.sources.formats import Source, open_table
+from parddc.data.sources.table import RawTable, folded, header_key, locate
 from parddc.errors import InputError
 from parddc.model.limits import MAX_CHOICES
 from parddc.support.words import plural, quoted

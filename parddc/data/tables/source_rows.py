@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from parddc.data.columns.periods import Periods
 from parddc.data.keys import DataKeys
 from parddc.data.rows import SourceRows
+from parddc.data.sources.formats import Source
 from parddc.data.tables.design import weighted_by_unit
-from parddc.data.tables.formats import Source
-from parddc.data.tables.periods import Periods
 
 
 def source_rows(

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from parddc.data.columns.column import Column
 from parddc.data.histories import Histories
-from parddc.data.tables.column import Column
 from parddc.data.tables.roles import Roles
 from parddc.errors import InputError
-from parddc.model.cell_arrays import POOLED
 from parddc.model.model import Model
+from parddc.model.parts.cell_arrays import POOLED
 from parddc.support.words import plural, quoted
 
 

@@ -13,12 +13,12 @@ from parddc.errors import InputError
 from parddc.inference.defaults.reference import ReferenceFit
 from parddc.inference.defaults.restrictions import Restrictions
 from parddc.likelihood.histories import TypeHistories
-from parddc.model.at_values import model_at
-from parddc.model.coefficients import Kind, names_of_kind
-from parddc.model.measured_labels import mean_factors
+from parddc.model.label_switching.measured_means import mean_factors
+from parddc.model.label_switching.relabellings import Relabelling, payoff_factors, relabellings, usual_order
 from parddc.model.model import Model
-from parddc.model.nonlinear import names_of
-from parddc.model.type_labels import Relabelling, payoff_factors, relabellings, usual_order
+from parddc.model.parameters.at_values import model_at
+from parddc.model.parameters.kinds import Kind, names_of_kind
+from parddc.model.parts.nonlinear import names_of
 from parddc.outcomes.standardisation import candidate_terms
 from parddc.sampler.prior import Rows
 from parddc.support.checks import check_keys

@@ -12,7 +12,7 @@ from parddc.inference.defaults.restrictions import Restrictions
 from parddc.inference.defaults.signs import LEAST_CHANCE
 from parddc.inference.logit.terms import TermFit
 from parddc.likelihood.observations import Observations
-from parddc.model.coefficients import Kind, kinds_of
+from parddc.model.parameters.kinds import Kind, kinds_of
 from parddc.sampler.blocks.measurements import mean_limits
 from parddc.sampler.prior import Rows
 from parddc.sampler.target import Target

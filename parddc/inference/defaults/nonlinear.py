@@ -9,9 +9,9 @@ from parddc.inference.logit.hidden import preferring
 from parddc.inference.logit.problem import LogitProblem
 from parddc.inference.logit.profile import critical_value
 from parddc.inference.logit.result import LogitFit
-from parddc.model.at_values import model_at
-from parddc.model.expressions import Parameter
 from parddc.model.model import Model
+from parddc.model.parameters.at_values import model_at
+from parddc.model.symbolic.expressions import Parameter
 from parddc.outcomes.standardisation import Standardisation
 from parddc.sampler.blocks.nonlinear import mass_between
 from parddc.support.words import Caution, listed

@@ -18,9 +18,9 @@ from parddc.inference.defaults.restrictions import Restrictions, independent_row
 from parddc.inference.logit.hidden import Preference, preferring
 from parddc.inference.logit.problem import LogitProblem
 from parddc.inference.logit.result import LogitFit
-from parddc.model.coefficients import Kind, names_of_kind
 from parddc.model.model import Model
-from parddc.model.nonlinear import names_of
+from parddc.model.parameters.kinds import Kind, names_of_kind
+from parddc.model.parts.nonlinear import names_of
 from parddc.outcomes.normalisation import Normalisation
 from parddc.outcomes.standardisation import Standardisation
 from parddc.shocks.family import Family

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from parddc.errors import InputError
-from parddc.model.coefficients import are_coefficients
 from parddc.model.model import Model
+from parddc.model.parameters.kinds import are_coefficients
 from parddc.outcomes.normalisation import Normalisation
 from parddc.sampler.prior import Rows, normal_mixture
 from parddc.support.checks import at, number

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from parddc.errors import InputError
-from parddc.model.coefficients import Kind, kinds_of
 from parddc.model.model import Model
+from parddc.model.parameters.kinds import Kind, kinds_of
 from parddc.sampler.prior_draws import chances_of_signs
 from parddc.sampler.target import Target
 from parddc.spec.document import PARAMETER_KEYS

@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from parddc.inference.defaults.restrictions import Restrictions
-from parddc.model.coefficients import Kind, names_of_kind
+from parddc.model.parameters.kinds import Kind, names_of_kind
 from parddc.outcomes.standardisation import Standardisation, Terms, candidate_terms, probes, standardise
 from parddc.support.words import Caution, listed
 

@@ -29,9 +29,9 @@ from parddc.inference.defaults.scale import scale_prior_notes, settle_scale
 from parddc.inference.defaults.signs import check_prior_allows, parameter_tables, stated_signs
 from parddc.inference.defaults.standard import held_size_notes, standard_notes, standardise_defaults
 from parddc.likelihood.observations import Observations, observations_of
-from parddc.model.at_values import model_at
-from parddc.model.coefficients import Kind, names_of_kind
 from parddc.model.model import Model
+from parddc.model.parameters.at_values import model_at
+from parddc.model.parameters.kinds import Kind, names_of_kind
 from parddc.outcomes.standardisation import Standardisation
 from parddc.sampler.prior import Prior, Rows
 from parddc.sampler.target import Origins, Target

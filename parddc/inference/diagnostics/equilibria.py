@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
-from parddc.games.branches import ANCHORS, CLOSE, DRAWS, rival_equilibria
-from parddc.games.counterfactuals import Follower
 from parddc.games.game import Game
+from parddc.games.scenarios.counterfactuals import Follower
+from parddc.games.solving.branches import ANCHORS, CLOSE, DRAWS, competing_equilibria
 from parddc.inference.diagnostics.findings import Finding
 from parddc.inference.diagnostics.predictive import spaced_rows
-from parddc.model.draws import Draws
 from parddc.model.model import Model
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
 from parddc.outcomes.normalisation import Normalisation
 from parddc.outcomes.reading import Reading
@@ -29,7 +29,7 @@ _STALL_REMEDY = (
 def _branch(game: Game, counts: np.ndarray, draws: Draws) -> Iterator[Finding]:
     """Report whether another equilibrium fits about as well. A single draw gets the restarts of all."""
     is_single = len(draws.theta) == 1
-    found = rival_equilibria(game, counts, draws, ANCHORS * DRAWS // len(draws.theta))
+    found = competing_equilibria(game, counts, draws, ANCHORS * DRAWS // len(draws.theta))
     some = f"{found.contested} of " if found.contested else ""
     where = "the estimate" if is_single else f"{some}{found.draws} draws"
     if found.contested:

@@ -11,9 +11,9 @@ from parddc.inference.diagnostics.findings import Finding
 from parddc.inference.diagnostics.fit import FitCheck
 from parddc.inference.diagnostics.payoffs import Misfit
 from parddc.inference.diagnostics.predictive import PredictiveCheck
-from parddc.sampler.ladder_statistics import LadderStatistics
 from parddc.sampler.settings import Settings
 from parddc.sampler.target import Target
+from parddc.sampler.tempering.statistics import LadderStatistics
 
 
 @dataclass(frozen=True)

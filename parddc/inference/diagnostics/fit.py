@@ -10,8 +10,8 @@ from parddc.inference.diagnostics.findings import Finding
 from parddc.inference.diagnostics.fitted_point import LEVEL, FittedPoint
 from parddc.inference.diagnostics.frequencies import FrequencyCheck, check_frequencies
 from parddc.inference.diagnostics.histories import HistoryCheck, check_histories
-from parddc.model.hidden_types import MOST_TYPES
 from parddc.model.model import Model
+from parddc.model.parts.hidden_types import MOST_TYPES
 
 ADD_FEATURES = "Add features or state variables that set those states apart"
 _CLEAR_SCORE = 2.33  # the normal quantile of a one-sided test at 1%

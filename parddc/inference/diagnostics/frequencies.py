@@ -31,7 +31,7 @@ from parddc.inference.diagnostics.state_groups import (
     state_variables,
     varied_features,
 )
-from parddc.model.cases import naming_variables
+from parddc.model.parts.cases import naming_variables
 
 DAMPING = 2.0  # c, in squared weights of a choice, so that one unlikely choice adds at most a half
 # Pooled counts with fractions may be sums of survey weights. This allows them the design effect of

@@ -18,7 +18,7 @@ from parddc.inference.diagnostics.frequencies import check_frequencies
 from parddc.inference.diagnostics.predictive import Frequencies, compare_frequencies, informative_states
 from parddc.inference.logit.problem import LogitProblem
 from parddc.likelihood.solver import Solver
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.normalisation import scale_factor
 from parddc.store.folder import RunFolder
 

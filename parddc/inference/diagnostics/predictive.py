@@ -25,8 +25,8 @@ from parddc.inference.diagnostics.state_groups import (
     varied_features,
 )
 from parddc.likelihood.solver import Solver
-from parddc.model.draws import Draws
 from parddc.model.model import Model
+from parddc.model.parameters.draws import Draws
 from parddc.store.folder import RunFolder
 
 CELLS_KEPT = 2 * 10**7  # draws times cells, which sets how many draws a large model gets

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import kl_div
 
-from parddc.model.cases import naming_variables
 from parddc.model.labels import describe
 from parddc.model.model import Model
+from parddc.model.parts.cases import naming_variables
 from parddc.support.words import percent
 
 MOST_GROUPS = 20  # of a numeric state variable; neighbouring values are pooled beyond this

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from parddc.likelihood.expressions import move_probabilities
+from parddc.likelihood.nonlinear.expressions import move_probabilities
 from parddc.outcomes.standardisation import Standardisation, node_values, probes
 
 _NODES = 17  # before refinement, closer together towards the bounds

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 from parddc.inference.logit.newton import MeanLoglik
 from parddc.inference.logit.rivals import SAME_MAXIMUM, widest_gap
 from parddc.likelihood.histories import TypeHistories
-from parddc.model.type_labels import Relabelling, exchanges, relabellings, usual_order
+from parddc.model.label_switching.relabellings import Relabelling, exchanges, relabellings, usual_order
 from parddc.sampler.prior import Rows
 from parddc.support.words import Caution
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from parddc.inference.logit.hidden import preferring
-from parddc.inference.logit.intervals import LogitResult, logit_result, with_interval
+from parddc.inference.logit.uncertainty.intervals import LogitResult, logit_result, with_interval
 from parddc.inference.robust.spread import Spread, robust_entry
 from parddc.outcomes.estimands import Estimands
 from parddc.store.folder import RunFolder

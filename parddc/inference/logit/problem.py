@@ -27,8 +27,8 @@ from parddc.inference.logit.solvers import CompiledLogit, logit_solver, probabil
 from parddc.inference.logit.static import OddsSlopes, StaticLogit
 from parddc.inference.logit.terms import TermFit, at_least_squares
 from parddc.likelihood.observations import PooledCounts, first_estimate, observations_of
-from parddc.model.coefficients import Kind, are_of_kind, names_of_kind
 from parddc.model.model import Model
+from parddc.model.parameters.kinds import Kind, are_of_kind, names_of_kind
 from parddc.outcomes.standardisation import Standardisation, Terms, candidate_terms, standardise
 from parddc.support.memory import blocks
 from parddc.support.words import Caution

@@ -6,10 +6,10 @@ from typing import Any
 from parddc.data.observed import Data
 from parddc.data.reading import with_data
 from parddc.errors import InputError
-from parddc.inference.logit.intervals import logit_intervals
-from parddc.model.continuous_states import cautions_of, grids_of
+from parddc.inference.logit.uncertainty.intervals import logit_intervals
+from parddc.model.building.points import refined
 from parddc.model.model import Model
-from parddc.model.points import refined
+from parddc.model.states.continuous import cautions_of, grids_of
 from parddc.outcomes.estimands import Estimands
 from parddc.support.checks import at, whole_number
 

@@ -9,10 +9,10 @@ import numpy as np
 from parddc.errors import SolveError
 from parddc.inference.logit.newton import STEP
 from parddc.inference.logit.static import LEAST_USABLE, UNSOLVED, OddsSlopes, StaticLogit
+from parddc.likelihood.bellman.pruning import periods_that_look_ahead
 from parddc.likelihood.observations import Observations
-from parddc.likelihood.pruning import periods_that_look_ahead
 from parddc.likelihood.solver import Solver
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.support.memory import require
 
 LEAST_CLOSED_FORM = 10_000  # features in the visited states; with fewer, either solver takes milliseconds

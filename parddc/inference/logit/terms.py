@@ -10,8 +10,8 @@ import numpy as np
 
 from parddc.errors import InputError
 from parddc.likelihood.observations import Observations
-from parddc.model.at_values import model_at
 from parddc.model.model import Model
+from parddc.model.parameters.at_values import model_at
 from parddc.support.words import listed
 
 _COLLINEAR = 1e-9  # a singular value this far below the largest is rounding

@@ -15,7 +15,7 @@ from parddc.data.first_stage import FirstStage
 from parddc.first_stages.records import sampled_stages
 from parddc.inference.robust.shifting import EstimatedRows, periods_of
 from parddc.model.model import Model
-from parddc.model.transition_merge import prior_rescaled
+from parddc.model.transitions.merging import prior_rescaled
 from parddc.outcomes.estimands import Estimands
 
 DIRECTIONS = 16  # for posteriors and ends. On the clubs' 46, robust errors are within 1% of exact.

@@ -10,7 +10,7 @@ from parddc.data.observed import Data
 from parddc.first_stages.records import sampled_stages
 from parddc.inference.robust.clusters import FEW_CLUSTERS, LEAST_CLUSTERS, choice_clusters
 from parddc.inference.robust.first_stages import FirstStages
-from parddc.model.continuous_states import fresh_of
+from parddc.model.states.continuous import fresh_of
 from parddc.outcomes.estimands import Estimands
 from parddc.support.words import listed, plural
 

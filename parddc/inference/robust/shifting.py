@@ -14,10 +14,10 @@ from scipy import sparse
 
 from parddc.data.first_stage import FirstStage
 from parddc.first_stages.records import grid_twins
-from parddc.linear.product_matrix import ProductMatrix, rows_of_entries
-from parddc.model.continuous_states import observed_points
+from parddc.linear.matrices.product_matrix import ProductMatrix, rows_of_entries
 from parddc.model.model import Model
-from parddc.model.transition_matrices import ExpressionMatrix
+from parddc.model.states.continuous import observed_points
+from parddc.model.transitions.matrices import ExpressionMatrix
 
 _SAME_LAW = 1e-7  # the total difference between two laws that rounding explains
 

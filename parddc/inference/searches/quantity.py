@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parddc.likelihood.expressions import move_probabilities
+from parddc.likelihood.nonlinear.expressions import move_probabilities
 from parddc.likelihood.solver import Solutions
 from parddc.model.model import Model
 from parddc.outcomes.declared import Outcome
 from parddc.outcomes.estimands import Estimands
+from parddc.outcomes.expectations.solved import Solved
 from parddc.outcomes.normalisation import Normalisation
 from parddc.outcomes.python_outcomes import python_values
 from parddc.outcomes.reading import Code, Reading
-from parddc.outcomes.solved import Solved
 
 # Choice probabilities (row, *model.shape), and Emax (row, *model.shape[:-1]) in units of the raw shocks
 RawSolution = tuple[np.ndarray, np.ndarray]

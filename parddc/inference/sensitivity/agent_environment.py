@@ -12,9 +12,9 @@ from parddc.inference.sensitivity.support import Support
 from parddc.jit.cache import kernel
 from parddc.jit.structs import Cube, Matrix, zeros
 from parddc.jit.vectors import fill
+from parddc.likelihood.bellman.pruning import periods_that_look_ahead
 from parddc.likelihood.compiled import rows_of
 from parddc.likelihood.problem import Likelihood, evaluate
-from parddc.likelihood.pruning import periods_that_look_ahead
 from parddc.linear.system import System
 from parddc.model.model import Model
 from parddc.shocks import fixed_points

@@ -12,7 +12,7 @@ from scipy import optimize, stats
 from scipy.special import logsumexp, softmax
 from scipy.stats import qmc
 
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 
 # Each law, and its log density up to a constant
 _LAWS = {

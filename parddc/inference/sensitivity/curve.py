@@ -22,7 +22,7 @@ from parddc.inference.sensitivity.searcher import Searcher
 from parddc.inference.sensitivity.widening import Widening
 from parddc.model.model import Model
 from parddc.outcomes.estimands import Estimands
-from parddc.outcomes.quantities import Quantities
+from parddc.outcomes.of_draws import Quantities
 from parddc.shocks.logit_mixture import FAMILY, LogitMixture
 from parddc.support.checks import as_list, is_number, number
 from parddc.support.words import quoted, suggest

@@ -18,11 +18,11 @@ from functools import partial
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
-from parddc.games.following import Path
 from parddc.games.game import Game
-from parddc.games.jacobian import Jacobian, Pieces
-from parddc.games.newton import newton, restore_level
-from parddc.games.solver import EquilibriumSolver
+from parddc.games.scenarios.following import Path
+from parddc.games.solving.jacobian import Jacobian, Pieces
+from parddc.games.solving.newton import newton, restore_level
+from parddc.games.solving.solver import EquilibriumSolver
 from parddc.inference.sensitivity.environment import Environment, Tangents
 from parddc.inference.sensitivity.support import Support
 from parddc.jit.cache import kernel

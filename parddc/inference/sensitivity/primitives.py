@@ -5,13 +5,13 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy import sparse
 
+from parddc.likelihood.bellman.pruning import periods_that_look_ahead
 from parddc.likelihood.compiled import rows_of
-from parddc.likelihood.expressions import move_nodes, new_program, run
-from parddc.likelihood.pruning import periods_that_look_ahead
-from parddc.linear.redrawn_matrix import RedrawnMatrix
-from parddc.linear.shared_rows import SharedRows
-from parddc.model.cell_arrays import is_redrawn
+from parddc.likelihood.nonlinear.expressions import move_nodes, new_program, run
+from parddc.linear.matrices.redrawn_matrix import RedrawnMatrix
+from parddc.linear.matrices.shared_rows import SharedRows
 from parddc.model.model import Model
+from parddc.model.parts.cell_arrays import is_redrawn
 
 _STEP = 1e-6  # of a parameter's range, or of its size if it has no bounds
 

@@ -20,23 +20,23 @@ from parddc.errors import InputError
 from parddc.inference.defaults.hidden import type_order
 from parddc.inference.defaults.restrictions import Restrictions
 from parddc.inference.defaults.standard import standardise_defaults
-from parddc.inference.logit.estimates import estimates_of
 from parddc.inference.logit.hidden import preferring
-from parddc.inference.logit.influence import LogitInfluence
 from parddc.inference.logit.problem import LogitProblem
 from parddc.inference.logit.result import LogitFit
-from parddc.inference.logit.robust import robust_ends
 from parddc.inference.logit.signed import within_signs
+from parddc.inference.logit.uncertainty.estimates import estimates_of
+from parddc.inference.logit.uncertainty.influence import LogitInfluence
+from parddc.inference.logit.uncertainty.robust import robust_ends
 from parddc.inference.robust.first_stages import DIRECTIONS
 from parddc.inference.robust.sandwich import Sandwich
 from parddc.inference.sensitivity.support import Support, logit_support, support
 from parddc.likelihood.observations import Observations
-from parddc.model.coefficients import are_coefficients
+from parddc.model.label_switching.relabellings import relabellings
 from parddc.model.model import Model
-from parddc.model.type_labels import relabellings
+from parddc.model.parameters.kinds import are_coefficients
 from parddc.outcomes.estimands import Estimands
 from parddc.outcomes.normalisation import Normalisation
-from parddc.outcomes.quantities import Quantities
+from parddc.outcomes.of_draws import Quantities
 from parddc.outcomes.standardisation import Standardisation
 from parddc.shocks.logit_mixture import FAMILY, LogitMixture
 from parddc.support.checks import check_level, is_number, is_whole, whole_number

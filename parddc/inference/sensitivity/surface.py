@@ -22,8 +22,8 @@ from parddc.inference.sensitivity.environment import Environment, Tangents
 from parddc.inference.sensitivity.environments import Mask, environments_of
 from parddc.inference.sensitivity.fits import fit_of
 from parddc.inference.sensitivity.question import Frames, Question, TiltedPoint, reported_shocks
-from parddc.model.coefficients import are_coefficients
 from parddc.model.model import Model
+from parddc.model.parameters.kinds import are_coefficients
 from parddc.shocks.logit_mixture import LogitMixture
 
 _SKETCH = 24  # random combinations of the Jacobian's rows in the basis

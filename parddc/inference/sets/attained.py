@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from parddc.inference.sets.results import draw_of_point
-from parddc.model.draws import COMPONENT_FIELDS
+from parddc.model.parameters.draws import COMPONENT_FIELDS
 from parddc.outcomes.normalisation import Normalisation
 from parddc.sampler.target import Target
 

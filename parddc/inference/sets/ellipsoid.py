@@ -19,8 +19,8 @@ from scipy.linalg import blas, cholesky, lapack
 from scipy.special import chdtri
 
 from parddc.likelihood.solver import Solver
-from parddc.model.draws import Draws
 from parddc.model.model import Model
+from parddc.model.parameters.draws import Draws
 from parddc.parallel.rounds import Round, Tick, Workers
 from parddc.shocks.families import FAMILIES
 

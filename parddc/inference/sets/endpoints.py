@@ -23,7 +23,7 @@ from parddc.inference.sets.optimiser import CANDIDATES, Climb, ClimbLimits
 from parddc.inference.sets.starts import across_scales, among_draws, among_landmarks
 from parddc.inference.sets.surface import MixtureSurface
 from parddc.likelihood.solver import Solver
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.sampler.target import Target
 
 AGREEING = 3  # climbs that must end close to an end for it to be settled

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parddc.inference.defaults.restrictions import Restrictions
-from parddc.model.coefficients import are_coefficients
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
+from parddc.model.parameters.kinds import are_coefficients
 from parddc.outcomes.normalisation import Normalisation
 from parddc.sampler.target import Target
 

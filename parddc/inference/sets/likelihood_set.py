@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.normalisation import scale_factor
 from parddc.sampler.target import Target
 

@@ -24,7 +24,7 @@ from parddc.jit.lanes import WIDTH, fma, load, splat, store
 from parddc.jit.structs import Cube, Matrix, Struct, Vector, zeros
 from parddc.jit.vectors import add, assign, fill
 from parddc.likelihood.problem import Likelihood
-from parddc.linear.transitions import set_probabilities
+from parddc.linear.matrices.transitions import set_probabilities
 from parddc.model.model import Model
 from parddc.shocks.cells import Cells, new_cells
 from parddc.shocks.family import Family

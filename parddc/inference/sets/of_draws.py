@@ -14,8 +14,8 @@ from parddc.inference.sets.held_sign import HeldSign
 from parddc.inference.sets.likelihood_set import criterion
 from parddc.inference.sets.results import KINDS, CredibleSets, draw_of_point
 from parddc.inference.sets.searching import LEAST_BUDGET, budget_of
-from parddc.model.draws import COMPONENT_FIELDS, Draws
-from parddc.outcomes.quantities import Quantities
+from parddc.model.parameters.draws import COMPONENT_FIELDS, Draws
+from parddc.outcomes.of_draws import Quantities
 from parddc.parallel.rounds import Workers
 from parddc.sampler.target import Target
 from parddc.store.kept_tasks import KeptTasks

@@ -15,7 +15,7 @@ from parddc.inference.sets.held_sign import HeldSign
 from parddc.inference.sets.likelihood_set import MixturePoint
 from parddc.inference.sets.optimiser import Climb
 from parddc.inference.sets.searched import Objectives
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.parallel.rounds import Tick
 
 # Climbs take turns at these: the share of its size that the slope keeps, and whether the start is scrambled.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.shocks.family import Family
 
 KINDS = ("ellipsoid", "likelihood")

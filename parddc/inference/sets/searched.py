@@ -9,10 +9,10 @@ import numpy as np
 from parddc.inference.searches.quantity import SearchedQuantity
 from parddc.inference.sets.endpoints import DrawsInSet, Objective
 from parddc.inference.sets.surface import MixtureSurface
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
 from parddc.outcomes.normalisation import Normalisation
-from parddc.outcomes.quantities import Quantities
+from parddc.outcomes.of_draws import Quantities
 from parddc.parallel.rounds import Tick
 
 _READING = 0.5  # the cost of reading an outcome from a solution, in solves

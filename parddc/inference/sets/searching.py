@@ -17,7 +17,7 @@ from parddc.inference.sets.endpoints import Endpoint, extreme_draws
 from parddc.inference.sets.held_sign import HeldSign
 from parddc.inference.sets.searched import Objectives
 from parddc.inference.sets.tasks import Climbs, Record, Scout, TryOtherSign, judged_ends, worker
-from parddc.model.nonlinear import names_of
+from parddc.model.parts.nonlinear import names_of
 from parddc.parallel.rounds import Round, Workers
 from parddc.store.kept_tasks import KeptTasks, digest
 from parddc.support.words import plain, plural

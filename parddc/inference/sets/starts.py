@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.normalisation import scale_factor
 
 STRETCHES = 32  # of the run, each of which gives its extreme draw as a start

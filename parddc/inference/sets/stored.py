@@ -17,7 +17,7 @@ from parddc.inference.sets.held_sign import held_sign
 from parddc.inference.sets.of_draws import sets_of_draws
 from parddc.inference.sets.results import CredibleSets
 from parddc.model.model import Model
-from parddc.outcomes.quantities import Quantities
+from parddc.outcomes.of_draws import Quantities
 from parddc.parallel.rounds import Workers
 from parddc.store.folder import RunFolder
 from parddc.store.kept_tasks import KeptTasks

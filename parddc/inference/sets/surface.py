@@ -12,8 +12,8 @@ import numpy as np
 from parddc.inference.searches.quantity import RawSolution, Reported, SearchedQuantity
 from parddc.inference.sets.likelihood_set import Coordinates, MixturePoint, Signs
 from parddc.inference.sets.nearby import MixtureSolver, ScaleSolver
-from parddc.model.coefficients import are_coefficients
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
+from parddc.model.parameters.kinds import are_coefficients
 from parddc.outcomes.estimands import Estimands
 from parddc.outcomes.normalisation import Normalisation
 from parddc.sampler.target import Target

@@ -14,7 +14,7 @@ from parddc.inference.sets.endpoints import Endpoint, EndSearch, Side
 from parddc.inference.sets.held_sign import HeldSign
 from parddc.inference.sets.other_sign import search_other_sign
 from parddc.inference.sets.searched import Objectives
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.parallel.rounds import Tick
 from parddc.shocks.family import Family
 from parddc.support.words import plain

@@ -17,7 +17,7 @@ from parddc.inference.robust.first_stages import DIRECTIONS, FirstStages
 from parddc.inference.verdict.situations import Situations
 from parddc.likelihood.counts import LEAST_PROBABILITY
 from parddc.likelihood.solver import Solver
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 from parddc.outcomes.estimands import Estimands
 from parddc.outcomes.normalisation import scale_factor
 from parddc.shocks.logit_mixture import FAMILY

@@ -13,7 +13,7 @@ from parddc.data.panel import Panel
 from parddc.likelihood.histories import TypeHistories
 from parddc.likelihood.observations import Observations
 from parddc.likelihood.solver import Solver
-from parddc.model.draws import Draws
+from parddc.model.parameters.draws import Draws
 
 _BELIEF_STEPS = 20  # rows share a situation if their beliefs round alike, which keeps the table small
 _RULED_OUT = -1e3  # a log chance whose exponential is zero, and which keeps running sums finite

@@ -10,12 +10,12 @@ from typing import Any, ClassVar
 from parddc.errors import InputError
 from parddc.model.model import Model
 from parddc.model.selection import select_choices, select_states
-from parddc.outcomes.dynamics import Dynamics
+from parddc.outcomes.expectations.dynamics import Dynamics
+from parddc.outcomes.expectations.projection import Projection, endless_total
+from parddc.outcomes.expectations.solved import Rule
+from parddc.outcomes.expectations.values import check_value, span_of
 from parddc.outcomes.kinds.share import indicator
 from parddc.outcomes.kinds.units import MAX_PERIODS, OfUnits, check_steps
-from parddc.outcomes.projection import Projection, endless_total
-from parddc.outcomes.solved import Rule
-from parddc.outcomes.values import check_value, span_of
 from parddc.support.checks import number
 
 

@@ -7,9 +7,9 @@ from parddc.errors import InputError
 from parddc.likelihood.solver import Solution
 from parddc.model.model import Model
 from parddc.outcomes.declared import Declared, parameter_index
-from parddc.outcomes.dynamics import Dynamics
+from parddc.outcomes.expectations.dynamics import Dynamics
+from parddc.outcomes.expectations.solved import Solved
 from parddc.outcomes.formula import Name, Program, divides_by_zero, leaves, parse, run
-from parddc.outcomes.solved import Solved
 
 
 @dataclass(frozen=True)

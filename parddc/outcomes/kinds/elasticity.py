@@ -10,15 +10,15 @@ import numpy as np
 from parddc.errors import InputError
 from parddc.likelihood.solver import Solution, solve
 from parddc.model.model import Model
-from parddc.model.possible import real_cells
+from parddc.model.parts.possible import real_cells
 from parddc.outcomes.declared import Declared, parameter_index
-from parddc.outcomes.dynamics import Dynamics
-from parddc.outcomes.environment import environment_of
-from parddc.outcomes.expansion import as_read
+from parddc.outcomes.environments.environment import environment_of
+from parddc.outcomes.expansion import outcome_reader
+from parddc.outcomes.expectations.dynamics import Dynamics
+from parddc.outcomes.expectations.solved import Rule, Solved
 from parddc.outcomes.formula import Program, run
 from parddc.outcomes.kinds.share import ChoiceShare
 from parddc.outcomes.quantity import Nudge, OutcomeTerm
-from parddc.outcomes.solved import Rule, Solved
 from parddc.support.checks import as_list
 from parddc.support.words import listed, quoted
 
@@ -110,7 +110,7 @@ class Elasticity(Declared):
                 f"{model.choices[scaled]!r} has no feature {self.feature}, so scaling it changes nothing. "
                 + (f"It is a feature of {listed(others)}: name one with of." if others else "Name another.")
             )
-        as_read(model, self._share).prepare(dynamics)
+        outcome_reader(model, self._share).prepare(dynamics)
 
     def program(self, name: str, scenario: str | None) -> Program:
         """Return (log of the share with more of the feature - log of that with less) / (2 STEP)."""
@@ -119,10 +119,10 @@ class Elasticity(Declared):
         return up, "log", down, "log", "-", 2 * STEP, "/"
 
     def rule(self, dynamics: Dynamics) -> Rule:
-        return as_read(dynamics.whole, self._share).rule(dynamics)
+        return outcome_reader(dynamics.whole, self._share).rule(dynamics)
 
     def concerns_anyone(self, dynamics: Dynamics) -> bool:
-        return as_read(dynamics.whole, self._share).concerns_anyone(dynamics)
+        return outcome_reader(dynamics.whole, self._share).concerns_anyone(dynamics)
 
     def sample_part(self) -> str | None:
         return self._share.sample_part()

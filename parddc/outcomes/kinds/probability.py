@@ -8,12 +8,12 @@ import numpy as np
 from parddc.errors import InputError
 from parddc.model.model import Model
 from parddc.model.selection import Places, select_choices, select_places, select_players
-from parddc.outcomes.dynamics import Dynamics
+from parddc.outcomes.expectations.dynamics import Dynamics
+from parddc.outcomes.expectations.population import Population
+from parddc.outcomes.expectations.projection import Projection
+from parddc.outcomes.expectations.solved import Rule
 from parddc.outcomes.kinds.share import indicator
 from parddc.outcomes.kinds.units import MAX_PERIODS, OfUnits, check_steps
-from parddc.outcomes.population import Population
-from parddc.outcomes.projection import Projection
-from parddc.outcomes.solved import Rule
 from parddc.support.checks import as_list
 
 

@@ -6,10 +6,10 @@ from typing import ClassVar
 from parddc.errors import InputError
 from parddc.model.model import Model
 from parddc.outcomes.declared import Declared, denominator_index, parameter_index
-from parddc.outcomes.dynamics import Dynamics
+from parddc.outcomes.expectations.dynamics import Dynamics
+from parddc.outcomes.expectations.solved import Rule
 from parddc.outcomes.formula import Program
 from parddc.outcomes.quantity import Coefficient
-from parddc.outcomes.solved import Rule
 
 
 @dataclass(frozen=True)

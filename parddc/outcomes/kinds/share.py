@@ -8,11 +8,11 @@ import numpy as np
 from parddc.errors import InputError
 from parddc.model.model import Model
 from parddc.model.selection import select_choices, select_states
-from parddc.outcomes.dynamics import Dynamics, expected
+from parddc.outcomes.expectations.dynamics import Dynamics, expected
+from parddc.outcomes.expectations.projection import Projection
+from parddc.outcomes.expectations.solved import Rule, Solved
+from parddc.outcomes.expectations.values import check_value, span_of
 from parddc.outcomes.kinds.units import MAX_PERIODS, OfUnits, check_steps
-from parddc.outcomes.projection import Projection
-from parddc.outcomes.solved import Rule, Solved
-from parddc.outcomes.values import check_value, span_of
 from parddc.support.checks import number
 
 

@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from parddc.errors import InputError
-from parddc.model.continuous_states import grids_of
 from parddc.model.labels import matching
 from parddc.model.model import Model
 from parddc.model.selection import (
@@ -19,12 +18,13 @@ from parddc.model.selection import (
     select_players,
     select_starts,
 )
+from parddc.model.states.continuous import grids_of
 from parddc.outcomes.declared import Declared
-from parddc.outcomes.dynamics import CellValues, Dynamics
 from parddc.outcomes.expansion import MAX_MEMBERS, PATH_KEYS
-from parddc.outcomes.population import NoUnitsError, Population, placed
-from parddc.outcomes.sample import PARTS
-from parddc.outcomes.values import table_of
+from parddc.outcomes.expectations.dynamics import CellValues, Dynamics
+from parddc.outcomes.expectations.population import NoUnitsError, Population, placed
+from parddc.outcomes.expectations.sample import PARTS
+from parddc.outcomes.expectations.values import table_of
 from parddc.support.checks import as_list, whole_number
 from parddc.support.words import quoted, suggest
 

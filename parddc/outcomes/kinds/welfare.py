@@ -8,10 +8,10 @@ import numpy as np
 from parddc.model.model import Model
 from parddc.model.selection import select_states
 from parddc.outcomes.declared import denominator_index
-from parddc.outcomes.dynamics import Dynamics
+from parddc.outcomes.expectations.dynamics import Dynamics
+from parddc.outcomes.expectations.population import Population
+from parddc.outcomes.expectations.solved import Rule, Solved
 from parddc.outcomes.kinds.units import OfUnits
-from parddc.outcomes.population import Population
-from parddc.outcomes.solved import Rule, Solved
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from parddc.errors import InputError
-from parddc.inference.curves import curves, paths
 from parddc.inference.diagnostics.predictive import PredictiveCheck, thinned_draws
-from parddc.inference.fit_groups import FIGURE_DRAWS, FitGroups
-from parddc.inference.fitted_run import own_predicted
-from parddc.inference.posterior import Posterior
+from parddc.inference.predictions.fit_groups import FIGURE_DRAWS, FitGroups
+from parddc.inference.predictions.fitted_run import own_predicted
 from parddc.inference.sets.exact import set_of_counts
-from parddc.inference.summary import logit_of
+from parddc.inference.summaries.curves import curves, paths
+from parddc.inference.summaries.posterior import Posterior
+from parddc.inference.summaries.summary import logit_of
 from parddc.report.figures import chains, identified, marginals, model_fit, shares
 from parddc.report.figures.style import STYLE
 from parddc.shocks.marginals import median_scale

@@ -14,7 +14,7 @@ from scipy.stats import rankdata
 from parddc.inference.diagnostics.convergence import Convergence
 from parddc.inference.diagnostics.predictive import spaced_rows
 from parddc.report.figures.style import CHAINS, INK, POSTERIOR, label, legend, panels
-from parddc.sampler.ladder_statistics import LadderStatistics
+from parddc.sampler.tempering.statistics import LadderStatistics
 
 _TRACE_POINTS = 1000  # of each chain, at most
 _RANK_BINS = 20

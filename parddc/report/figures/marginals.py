@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from parddc.inference.curves import CurveValues, PathValues
+from parddc.inference.summaries.curves import CurveValues, PathValues
 from parddc.report.figures.style import BAND, INK, LOGIT, POSTERIOR, PRIOR, SET, label, legend, panels
-from parddc.report.intervals import SETS, interval, level_text, robust_ends, sets_of
+from parddc.report.formats.intervals import SETS, interval, level_text, robust_ends, sets_of
 
 _REACH = 2.0  # the axis goes at most so many times the posterior's width beyond it
 _LEAST_FOR_DENSITY = 30  # draws in view

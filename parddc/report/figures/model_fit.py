@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.stats import logistic
 
-from parddc.inference.shock_bands import shock_bands
-from parddc.model.draws import Draws
+from parddc.inference.summaries.shock_bands import shock_bands
+from parddc.model.parameters.draws import Draws
 from parddc.report.figures.style import BAND, LOGIT, POSTERIOR, label, legend, panels
-from parddc.report.intervals import level_text
+from parddc.report.formats.intervals import level_text
 
 _EDGES = np.linspace(-7, 7, 141)  # holds 99.8% of the logistic
 

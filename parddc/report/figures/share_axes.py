@@ -9,7 +9,7 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 from scipy.special import expit, logit
 
-from parddc.inference.fit_groups import Shares
+from parddc.inference.predictions.fit_groups import Shares
 
 RARE = 0.03  # a share below this, or as near to 1, lies within a marker's width of the end of a full axis
 _RARE_PART = 0.25  # of a panel's observations, which must be in such groups for it to show log odds

@@ -18,7 +18,7 @@ from matplotlib.ticker import MaxNLocator
 
 from parddc.errors import InputError
 from parddc.inference.diagnostics.predictive import PredictiveCheck
-from parddc.inference.fit_groups import FitGroups, Shares
+from parddc.inference.predictions.fit_groups import FitGroups, Shares
 from parddc.report.figures.share_axes import is_uncertain, match_share_axis, set_share_axis
 from parddc.report.figures.style import (
     BAND,
@@ -32,7 +32,7 @@ from parddc.report.figures.style import (
     legend,
     panels,
 )
-from parddc.report.intervals import level_text
+from parddc.report.formats.intervals import level_text
 from parddc.support.checks import check_level
 from parddc.support.words import quoted
 

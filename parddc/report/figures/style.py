@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
 
-from parddc.report.escape import for_figure
+from parddc.report.formats.escape import for_figure
 
 WIDTH = 6.5  # inches
 POSTERIOR = "#0072B2"

@@ -8,12 +8,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from parddc.errors import InputError
-from parddc.inference.curves import CurveValues, PathValues
+from parddc.inference.summaries.curves import CurveValues, PathValues
 from parddc.outcomes.quantity import quantity_name
 from parddc.report.figures import marginals
 from parddc.report.figures.catalogue import MOST_PANELS
 from parddc.report.figures.style import STYLE
-from parddc.report.intervals import robust_ends
+from parddc.report.formats.intervals import robust_ends
 from parddc.support.checks import as_list
 from parddc.support.words import suggest
 

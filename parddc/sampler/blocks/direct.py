@@ -7,7 +7,7 @@ import numpy as np
 
 from parddc.jit.cache import kernel
 from parddc.jit.structs import Indices, Struct, Vector, indices
-from parddc.model.coefficients import Kind
+from parddc.model.parameters.kinds import Kind
 from parddc.sampler.blocks.block import ParameterBlock
 from parddc.sampler.chain import Chain
 from parddc.sampler.settings import Settings

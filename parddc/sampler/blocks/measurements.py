@@ -6,7 +6,7 @@ import numpy as np
 
 from parddc.jit.cache import kernel
 from parddc.jit.structs import Matrix, Struct, Vector
-from parddc.model.coefficients import Kind, names_of_kind
+from parddc.model.parameters.kinds import Kind, names_of_kind
 from parddc.sampler.blocks.direct import DirectBlock
 from parddc.sampler.blocks.nonlinear import NonlinearBlock
 from parddc.sampler.chain import Chain

@@ -7,7 +7,7 @@ import numpy as np
 
 from parddc.jit.cache import kernel
 from parddc.jit.structs import Matrix, Struct, Vector
-from parddc.model.coefficients import Kind
+from parddc.model.parameters.kinds import Kind
 from parddc.sampler.blocks.direct import DirectBlock
 from parddc.sampler.chain import Chain
 from parddc.sampler.density import LOCATIONS, draw_normals

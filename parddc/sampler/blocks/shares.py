@@ -1,6 +1,6 @@
 """The log odds of hidden types that are not held fixed, which are their own coordinates."""
 
-from parddc.model.coefficients import Kind
+from parddc.model.parameters.kinds import Kind
 from parddc.sampler.blocks.direct import DirectBlock
 
 

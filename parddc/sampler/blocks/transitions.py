@@ -7,8 +7,8 @@ import numpy as np
 
 from parddc.jit.cache import kernel
 from parddc.jit.structs import Indices, Struct, Vector, indices, zeros
-from parddc.linear.transitions import set_probabilities
-from parddc.model.transition_prior import KNOWN
+from parddc.linear.matrices.transitions import set_probabilities
+from parddc.model.transitions.prior import KNOWN
 from parddc.sampler.blocks.block import ParameterBlock
 from parddc.sampler.chain import Chain
 from parddc.sampler.settings import Settings

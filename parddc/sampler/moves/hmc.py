@@ -15,7 +15,7 @@ from parddc.jit.structs import Struct
 from parddc.sampler.chain import accept, allowed, begin, passes, posterior_with_gradient
 from parddc.sampler.context import Context
 from parddc.sampler.density import LOCATIONS
-from parddc.sampler.leapfrog import (
+from parddc.sampler.hamiltonian.leapfrog import (
     Path,
     begin_path,
     end_path,
@@ -24,7 +24,7 @@ from parddc.sampler.leapfrog import (
     pool_step_sizes,
     spread_step_sizes,
 )
-from parddc.sampler.metric import Metric, MetricTuner, drift, kick, observe
+from parddc.sampler.hamiltonian.metric import Metric, MetricTuner, drift, kick, observe
 from parddc.sampler.moves.move import Move
 from parddc.sampler.plan import Arrays, Plan
 from parddc.sampler.schedule import equal_cost_chances

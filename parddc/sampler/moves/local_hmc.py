@@ -12,7 +12,7 @@ from parddc.jit.structs import Struct, Vector, zeros
 from parddc.jit.vectors import add, assign, dot
 from parddc.sampler.chain import accept, allowed, begin, passes, posterior_with_gradient
 from parddc.sampler.context import Context
-from parddc.sampler.leapfrog import (
+from parddc.sampler.hamiltonian.leapfrog import (
     Path,
     begin_path,
     end_path,

@@ -13,7 +13,7 @@ from scipy.linalg import eigh, lapack
 from scipy.special import logsumexp
 
 from parddc.jit.lanes import padded
-from parddc.sampler.metric import geometric_mean
+from parddc.sampler.hamiltonian.metric import geometric_mean
 from parddc.sampler.proposal.density import DEGREES, FIELDS, MixtureProposal, locate_each, set_regions
 from parddc.sampler.proposal.moments import Moments, straighten_each
 

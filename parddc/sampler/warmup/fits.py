@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from parddc.sampler.emulator.fit import FIELDS, MOST_DRAWS, fit_emulator
-from parddc.sampler.metric import MetricTuner, observe
+from parddc.sampler.hamiltonian.metric import MetricTuner, observe
 from parddc.sampler.plan import Arrays, Plan, part
 from parddc.sampler.proposal.density import MOST_REGIONS, SharedProposal
 from parddc.sampler.proposal.fit import Region, Sample, fit_regions, laid_out

@@ -1,0 +1,1 @@
+"""Interpreting one column of a table, as numbers, labels, dates or periods."""

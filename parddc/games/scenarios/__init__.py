@@ -1,0 +1,1 @@
+"""Builds a game's counterfactuals, and follows an equilibrium into them."""

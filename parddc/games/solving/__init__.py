@@ -1,0 +1,1 @@
+"""Finds a game's equilibria, and differentiates their likelihood."""

@@ -1,0 +1,1 @@
+"""Computes the logit's standard errors and intervals. Start reading at `intervals`."""

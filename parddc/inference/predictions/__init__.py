@@ -1,0 +1,1 @@
+"""Predicts choices and measurements from a fit, and scores fits against each other."""

@@ -1,0 +1,1 @@
+"""Reads a run's draws, and computes what is reported of them. Start reading at `summary`."""

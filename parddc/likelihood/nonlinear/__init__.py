@@ -1,0 +1,1 @@
+"""Evaluates and differentiates the parameters that enter a model nonlinearly."""

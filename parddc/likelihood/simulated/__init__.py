@@ -1,0 +1,1 @@
+"""Draws panels from a solved model."""

@@ -1,0 +1,1 @@
+"""Solves a policy's linear system, by one method for each structure of the transitions."""

@@ -1,0 +1,1 @@
+"""Building a `Model` from a `StateSpace` and the user's payoff and transition functions."""

@@ -1,0 +1,1 @@
+"""State variables (discrete, continuous and covariates), and the numbering of their combinations."""

@@ -1,0 +1,1 @@
+"""Holds counterfactuals as users state them, and applies them to a model."""

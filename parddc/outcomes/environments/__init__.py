@@ -1,0 +1,1 @@
+"""Assembles the ordinary models that are solved for outcomes. Start reading at `environment`."""

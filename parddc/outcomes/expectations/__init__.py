@@ -1,0 +1,1 @@
+"""Takes expectations of values over populations of units. Start reading at `dynamics`."""

@@ -1,0 +1,1 @@
+"""Computes with the Markov chain that choice probabilities induce on the states."""

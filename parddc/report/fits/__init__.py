@@ -1,0 +1,1 @@
+"""Presents logit fits, predictions and comparisons of fits."""

@@ -1,0 +1,1 @@
+"""Writes tables and names as text, CSV, LaTeX, HTML and MAT."""

@@ -1,0 +1,1 @@
+"""Words a run's summary and its diagnosis."""

@@ -1,0 +1,1 @@
+"""Integrates the paths of Hamiltonian Monte Carlo, and learns their metric."""

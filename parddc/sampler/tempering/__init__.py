@@ -1,0 +1,1 @@
+"""Runs ladders of tempered replicas, and estimates the marginal likelihood. Start reading at `ladder`."""

@@ -1,0 +1,1 @@
+"""Reads and writes the Zarr store of draws. Start reading at `draws`."""
