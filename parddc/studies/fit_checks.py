@@ -19,7 +19,7 @@ from parddc.errors import InputError
 from parddc.first_stages.estimation import estimate_transitions
 from parddc.inference.diagnostics.fit import FitCheck, check_fit
 from parddc.inference.diagnostics.fitted_point import LEVEL
-from parddc.inference.logit.fit import LogitProblem
+from parddc.inference.logit.problem import LogitProblem
 from parddc.likelihood.simulated.panels import simulate
 from parddc.likelihood.solver import solve
 from parddc.model.building.state_space import StateSpace

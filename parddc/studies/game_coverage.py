@@ -19,8 +19,8 @@ from parddc.games.profiles import profile_chances
 from parddc.games.solving.branches import DRAWS, competing_equilibria
 from parddc.inference.diagnostics.convergence import convergence
 from parddc.inference.diagnostics.predictive import spaced_rows
-from parddc.inference.logit.fit import LogitProblem
-from parddc.inference.summaries.summary import hpd
+from parddc.inference.logit.problem import LogitProblem
+from parddc.inference.summaries.descriptions import hpd
 from parddc.likelihood.solver import Solution, solve
 from parddc.model.parameters.draws import Draws
 from parddc.outcomes.normalisation import scale_factor

@@ -7,7 +7,7 @@ import numpy as np
 
 from parddc.inference.diagnostics.convergence import convergence
 from parddc.inference.sets.results import CredibleSets
-from parddc.inference.summaries.summary import hpd
+from parddc.inference.summaries.descriptions import hpd
 
 INTERVALS = {
     "logit": "logit interval",

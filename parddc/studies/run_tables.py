@@ -10,9 +10,9 @@ import numpy as np
 from parddc.errors import InputError
 from parddc.inference.diagnostics.convergence import ESS_TARGET, RHAT_TARGET, convergence
 from parddc.inference.sets.stored import LEGEND, check_request, credible_sets
+from parddc.inference.summaries.descriptions import hpd
 from parddc.inference.summaries.posterior import Posterior
 from parddc.inference.summaries.postprocessing import merge
-from parddc.inference.summaries.summary import hpd
 from parddc.report.formats.intervals import interval, level_text, set_interval
 from parddc.report.formats.tables import Cell, Interval, Table
 from parddc.store.folder import RunFolder

@@ -295,7 +295,7 @@ def test_too_many_points_are_refused_before_any_is_evaluated():
 
 
 def test_the_madison_buses_give_with_exact_mileage_what_they_give_in_bins():
-    """The model and the table of docs/models.md."""
+    """The model with exact mileage is the example of a `Grid` in docs/models.md."""
 
     def running(state, choice):
         return {"theta0": 1, "theta1": state.mileage / 5000 + 0.5} if choice == "keep" else {}
