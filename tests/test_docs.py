@@ -3,12 +3,13 @@
 Each page is followed from top to bottom in an empty folder:
 
 - a block whose first line is `# file: NAME` is saved under that name;
-- `python` blocks run in one namespace (`py` marks a fragment that cannot run);
+- `python` blocks run in one namespace (`py` marks a fragment, of which only the imports run);
 - in `console` blocks, the lines `$ parddc ...`, `$ python ...` and `$ cd ...` run.
 
 Sampling is cut short.
 """
 
+import ast
 import functools
 import re
 import runpy
@@ -115,6 +116,14 @@ def test_a_pages_examples_run_in_an_empty_folder(page, tmp_path, monkeypatch, re
             run_console(block.content, monkeypatch)
 
 
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "py")], ids=lambda page: page.name)
+def test_the_imports_of_a_pages_fragments_resolve(page):
+    for block in blocks(page, "py"):
+        fragment = ast.parse("\n" * (block.map[0] + 1) + block.content)
+        imports = [node for node in ast.walk(fragment) if isinstance(node, ast.Import | ast.ImportFrom)]
+        exec(compile(ast.Module(imports, type_ignores=[]), str(page), "exec"), {})
+
+
 @each_page
 def test_a_pages_specifications_have_real_tables_and_keys(page):
     for block in blocks(page, "toml"):
@@ -171,6 +180,14 @@ def test_the_architecture_page_has_the_layers_in_force():
     cells = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.MULTILINE)
     stated = re.findall(r"`(\w+)`", " ".join(cells))
     assert ["__main__", *stated] == project["tool"]["importlinter"]["contracts"][0]["layers"]
+
+
+def test_the_architecture_page_has_each_layers_folders():
+    page = (ROOT / "docs/architecture.md").read_text("utf-8")
+    rows = re.findall(r"^\| `(\w+)`.*\|(.*)\|$", page, re.MULTILINE)
+    stated = {f"{layer}/{folder}" for layer, cell in rows for folder in re.findall(r"`(\w+)`", cell)}
+    packages = (ROOT / "parddc").glob("*/*/__init__.py")
+    assert stated == {"/".join(path.parts[-3:-1]) for path in packages}
 
 
 def test_the_readme_links_to_every_page():
