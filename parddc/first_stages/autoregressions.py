@@ -94,6 +94,12 @@ class FittedLaws:
     """Fits the regressions by group and variable, in the groups that have moves enough.
 
     `given` has the discrete variables that define the groups, and `others` each variable's other regressors.
+
+    Attributes:
+        cells: the pooling of the cells (period, choice, state) into those groups.
+        regressors: by variable, its own last value and then the others.
+        laws: by group, each variable's regression. A group is left out if any of them cannot be fitted.
+        unvisited: the mask of the cells that need a law, and whose group has none.
     """
 
     def __init__(
@@ -109,6 +115,7 @@ class FittedLaws:
         self.regressors = {name: [name, *others.get(name, ())] for name in cells.variables}
         self._used = np.flatnonzero(cells.wanted[cells.of(moves)])
         groups = cells.group[cells.of(moves)][self._used]
+        # In a group whose choices all reset the variables, their own last values have no slope.
         sloped = np.isin(np.arange(cells.n_groups), cells.group[cells.wanted & ~cells.reset[:, None]])
         self.laws: dict[int, dict[str, Any]] = {}
         for group in np.unique(groups).tolist():

@@ -81,6 +81,7 @@ def probabilities_for(model: Model, given: np.ndarray | None, n: int) -> np.ndar
 class Solver:
     """Solves one model many times. It has working memory, so give each thread its own.
 
+    `counts` is an array in the model's shape, or the `observed` of what `read_data` returns, but not a table.
     With `prune`, solutions may be NaN wherever the likelihood of the counts does not need them.
     """
 

@@ -64,7 +64,10 @@ class Term(Protocol):
         """Return R (any, column) with R' R the information of all values, divided evenly among the types."""
 
     def unit_marks(self) -> np.ndarray:
-        """Return numbers (unit, any) that are equal for two units only if their gaps between types are."""
+        """Return numbers (unit, any) that are equal for two units only if their gaps between types are.
+
+        Units with equal marks and choices are computed once. Each unit's own number is always a safe mark.
+        """
 
     def first_type_kernel(self, problem: Likelihood, free: Sequence[str], held: np.ndarray) -> partial:
         """Return an entry of `Likelihood.terms`. Its theta has the `free` parameters, and `held` has all."""
@@ -75,6 +78,11 @@ class Term(Protocol):
         """Return its routines for `Mixing.add_gaps` and `Mixing.pull_back_gaps`, by those names.
 
         A term that does not depend on the type returns none. `units` has one unit for each distinct history.
+
+        The first routine adds to `mixing.gaps[h * mixing.types + s]` the log density of unit h's values if
+        it is of type s, less that if it is of the first type. The second adds to `mixing.d_theta` the
+        derivatives of those gaps, each times the same entry of `mixing.joint`. Neither applies the values'
+        `weight`, since `Mixing` weighs whole histories.
         """
 
 

@@ -87,7 +87,11 @@ def _quiet() -> Iterator[None]:
 
 
 def _analyse(shocks: str, number: int, path: Path, length: Length) -> list[dict[str, Any]]:
-    """Estimate as a user would, who does not know the truth: intercepts are held at their logit estimates."""
+    """Simulate one sample, run it in `path` unless that is done, and return a record for each outcome.
+
+    It is estimated as by a user who does not know the truth: intercepts are held at their logit estimates.
+    `true_slack` is how far the true log-likelihood lies above the likelihood set's bound.
+    """
     seed = len(illness.TRUTHS) * number + list(illness.TRUTHS).index(shocks)
     data = illness.simulated(shocks, seed)
     if not ((path / "run.json").exists() and RunFolder(path).finished):

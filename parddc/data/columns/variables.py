@@ -30,7 +30,9 @@ def level_numbers(column: Column) -> np.ndarray:
 def is_text(column: Column) -> bool:
     """Return whether a column without missing values holds categories, and not numbers.
 
-    A column of numbers with a stray word is refused, since it would silently turn into categories.
+    It does if any of its distinct values is a word. Where every value has a Stata or SPSS label, the labels
+    are judged instead. Otherwise the column is refused if fewer than half of those values are words, since a
+    stray word would silently turn numbers into categories.
     """
     shown = _as_shown(column)
     words = np.isnan(shown.numbers)

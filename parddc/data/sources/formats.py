@@ -30,6 +30,7 @@ from parddc.support.words import quoted
 
 Source: TypeAlias = Path | pd.DataFrame | pa.Table
 
+# The unit of a pandas column of periods, by the first eight letters of its dtype, as in "period[Q-DEC]"
 _PERIODS = {f"period[{unit[0].upper()}": unit for unit in ("year", "quarter", "month", "week", "day")}
 
 

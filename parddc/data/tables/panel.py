@@ -171,6 +171,9 @@ def _settle_repeats(
 ) -> tuple[_Rows, np.ndarray, np.ndarray]:
     """Refuse, drop or keep the rows that repeat a unit and period, as the key `repeated` says.
 
+    The rows must be sorted by unit and time. `column` is that of the periods. A repeat is an exact copy if it
+    agrees in its state, its choice, its weight and the further columns `values`.
+
     Returns the rows that stay, their times, and which of them are alone in their unit and period.
     """
     again = np.r_[False, (rows.unit[1:] == rows.unit[:-1]) & (times[1:] == times[:-1])]

@@ -87,6 +87,7 @@ class LogitProblem:
     """
 
     def __init__(self, model: Model, observed: Observed, prefer: Preference | None = None) -> None:
+        """Lay out the data, both for the model and for its standardised twin, which is the one fitted."""
         check_measured(model, measured_in(observed))
         self.observed, self.observations = observed, observations_of(model, observed)
         counts = self.observations.counts
@@ -102,9 +103,11 @@ class LogitProblem:
         self._total = counts.sum() or 1.0
         self._solver = logit_solver(seen)
         choices = model.n_choices
+        # The flat states that have observations, and more than one choice
         self._visited = np.flatnonzero((counts.sum(axis=-1) > 0) & (model.available.sum(axis=-1) > 1))
         self.cells = (self._visited[:, None] * choices + np.arange(choices)).ravel()
         self.profile: Profile | None = None
+        # The values that a fit starts from: the known ones, and the measurements' first estimates
         self._given = model.known | {model.parameters[i]: self._terms.theta[i] for i in self._terms.free}
         if seen.terms:  # only their estimates give a feature such as a wage its size
             standard = at_least_squares(standard, first_values(self.standardisation, [], self._given))

@@ -235,6 +235,7 @@ class Profile:
         """Name the values at which double precision loses a feature. Warn if the logit allows their edge."""
         found = []
         for index, axis in self.axes.items():
+            # The nodes descend, while `lost` has the lower end first.
             for side, end, lost in zip(("below", "above"), axis.nodes[[-1, 0]], axis.lost, strict=True):
                 if not lost:
                     continue

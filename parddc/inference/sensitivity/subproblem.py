@@ -109,7 +109,15 @@ def _rescale(g: Matrix, h: Cube) -> float:
 
 @kernel(allocates=True)
 def _solve(c: Vector, g: Matrix, h: Cube, m: Vector, d: Vector, s: Vector) -> bool:
-    """Minimise the dual over `m`, leaving the step in `d` and the levels s_i in `s`. False on failure."""
+    """Minimise the dual over the multipliers `m`, by an interior point method. Return whether it converged.
+
+    The symbols are the module's. Row 0 is the objective, and constraints past the last of `h` are linear.
+    The step is left in `d`, and the levels s_i(d) in `s`.
+
+    The dual's gradient is s. Its Hessian is N B^-1 N', where row i of N is the `normal` g_i - H_i d. Each
+    iteration takes a Newton step on dual - barrier * sum log m_i, and shrinks the barrier with the duality
+    gap, sum m_i |s_i|.
+    """
     n, count = h.shape[1], len(m) - 1
     u, normals, trial = np.empty((n, len(d))), np.empty((count + 1, len(d))), np.empty(count + 1)
     step = np.zeros(count + -count % WIDTH)
@@ -135,7 +143,7 @@ def _solve(c: Vector, g: Matrix, h: Cube, m: Vector, d: Vector, s: Vector) -> bo
         floor = _TOLERANCE * max(size, 1e-3)
         if worst > -_TOLERANCE and gap < floor:
             return True
-        if size > 1e9:
+        if size > 1e9:  # the multipliers diverge, as they do if no step is feasible
             return False
         barrier = max(0.02 * min(gap, size), 0.1 * floor) / count
         for i in range(count):
@@ -147,6 +155,7 @@ def _solve(c: Vector, g: Matrix, h: Cube, m: Vector, d: Vector, s: Vector) -> bo
             return False
         _forward(curvature, step)
         _backward(curvature, step)
+        # Keep the multipliers positive, and backtrack until the dual with its barrier does not rise.
         share, previous, trial[0] = 1.0, value, 1.0
         for i in range(count):
             if step[i] < 0:

@@ -235,10 +235,13 @@ class TiltedSurface:
     def linearise(
         self, trial: Trial, steps: Iterable[np.ndarray], multipliers: np.ndarray, resketch: bool, exact: bool
     ) -> LocalModel | None:
-        """Return the quadratic models at `trial`, or None if a slope is undefined.
+        """Return quadratic models of the value, the log-likelihood and the distance at `trial`.
 
-        The basis holds these `steps` of u. `multipliers` weigh the value and the log-likelihood. Unless
-        `exact`, the second derivatives leave out terms that vanish at an optimum and mislead far from one.
+        The result is None if a slope is undefined. The models are in the parameters' coordinates t, and in a
+        small basis of directions for the weights' log tilt u. That basis holds the search's recent `steps`.
+        With `resketch`, its random directions are drawn anew. `multipliers` weigh the value and the
+        log-likelihood. Unless `exact`, the second derivatives leave out terms that vanish at an optimum and
+        mislead far from one.
         """
         if self._solved is not trial and self.evaluate(trial.point) is None:
             return None
@@ -247,7 +250,7 @@ class TiltedSurface:
         weights, free, size = trial.weights, self._free, len(trial.z)
         ccp = self._environments[0].ccp[self._visited]
         inverse = (ccp > 1e-200) / (ccp + 1e-300)  # 1 / p, or zero where p has vanished
-        basis = np.empty((0, len(weights)))
+        basis = np.empty((0, len(weights)))  # the logit's weights cannot move
         if not self._logit:
             gradients, adjoint = self._gradients(trial, resketch, inverse)
             responses = multipliers[0] * self._responses[0] + multipliers[1] * self._responses[1]
@@ -256,12 +259,13 @@ class TiltedSurface:
                 return None
             candidates -= means[:, None]
             basis = orthonormal(candidates, weights + self._tails)
-        changes = (basis * weights).T
+        changes = (basis * weights).T  # of the weights, along each direction
         # From (t, basis) to the directions of `_slopes`
         chain = np.zeros((size + len(basis), free + len(basis)))
         chain[:free, :free], chain[size:, free:] = np.eye(free), np.eye(len(basis))
         chain[free:size, free:] = trial.moments @ changes
         value, tangents = self._slopes(trial, True, changes, np.empty(0, int))
+        # The derivatives of the log probabilities: `raw` along those directions, and `own` in (t, basis)
         raw = (tangents[0].ccp[self._visited] * inverse[..., None]).reshape(ccp.size, -1)
         if not np.isfinite(own := raw @ chain).all():
             return None

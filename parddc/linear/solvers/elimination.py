@@ -36,12 +36,18 @@ def _eliminate(
     operations: Any,
     room: Any,
 ) -> tuple[int, int]:
-    """Eliminate row by row, listing entries and operations. Return their numbers, or -1 for lack of room.
+    """List the entries of a matrix's LU factors, and the operations that compute them. Return their numbers.
 
-    Without room for `operations` they are only counted, up to `budget`.
-    Indices are in pivot order. The rows of `room` are each pivot's level, the last row to have an entry in
-    each column, that entry, and each row's first entry.
+    `starts` and `pattern` are the matrix's CSR structure, in pivot order. The entries, fill included, go to
+    `rows` and `columns`. Each pair of an entry (i, k) of L and an entry (k, j) of U makes one operation on
+    the entry (i, j). If `operations` is empty they are only counted. Both numbers are -1 if the entries
+    overflow `rows`, or the operations exceed `budget`.
+
+    A pivot's *level* exceeds that of every pivot that it must wait for. The operations are listed in no valid
+    order until `analyse` sorts them by level. `room` starts as zeros, and its first row ends as the levels.
     """
+    # By column j: `seen` is 1 + the last row with an entry in it, and `place` is that entry's number.
+    # By row: `first` is the number of its first entry.
     level, seen, place, first = room[0], room[1], room[2], room[3]
     entries = done = 0
     for i in range(len(starts) - 1):

@@ -103,9 +103,12 @@ class Nonlinear:
         return points[self._flat_features(points).argmin()]
 
     def _flat_features(self, points: np.ndarray) -> np.ndarray:
-        """Count, at each point, the features whose expressions are nearly equal, or whose only one is 0."""
+        """Count, at each row of parameters in `points`, the features that look like a constant there.
+
+        A feature does if its distinct expressions have nearly equal values, or if its only one is 0.
+        """
         values, count = self.tape(points), np.zeros(len(points), int)
-        for places in (self.features, self.terminal):
+        for places in (self.features, self.terminal):  # row -2 has each entry's feature, and row -1 its node
             for column in np.unique(places[-2]) if places.size else ():
                 own = np.nan_to_num(values[np.unique(places[-1, places[-2] == column])])
                 sizes = np.abs(own).max(axis=0)

@@ -136,9 +136,13 @@ class Batches:
         return self._state(*values)
 
     def visit(self, wanted: np.ndarray, call: Callable[[np.ndarray, Any], None]) -> list[int]:
-        """Pass groups of the `wanted` states to `call`, as their numbers and as one state with batches.
+        """Do `call(numbers, state)` once for each group of the states in the mask `wanted`.
 
-        Returns the states that are left for plain calls. Those will also show the cause of any error.
+        `state` stands for the whole group, with a `Batch` for each covariate that varies in it. If the call
+        needs a batch's single value, it raises `_Split`, and the group is divided by that value and retried.
+
+        Returns the states that are left for plain calls, because their group is small or its call failed.
+        Those calls will also show the cause of any error.
         """
         waiting, left = [group[wanted[group]] for group in reversed(self._groups)], []
         while waiting:

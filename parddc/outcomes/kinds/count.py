@@ -20,7 +20,11 @@ from parddc.support.checks import number
 
 
 class Total(OfUnits):
-    """Sums a value for each unit, until it enters some states, enough periods pass, or the horizon ends."""
+    """Sums a value for each unit, until it enters some states, enough periods pass, or the horizon ends.
+
+    A subclass is a frozen dataclass that declares the fields below and those of `OfUnits`, except `over`, as
+    `Sum` does. It defines `measured`, and a `check` that calls `check_total`.
+    """
 
     until: Any
     periods: Any
@@ -53,7 +57,10 @@ class Total(OfUnits):
         return (weight * low if low < 0 else 0), (weight * high if high > 0 else 0)
 
     def _projection(self, dynamics: Dynamics) -> Projection:
-        """Return the pass that accumulates the sum."""
+        """Return the `Projection` that carries its units forward and accumulates the sum.
+
+        Both `periods` and the discount count from each unit's own start, so either makes its steps `elapsed`.
+        """
         people = self.population(dynamics)
         assert people
         return Projection(

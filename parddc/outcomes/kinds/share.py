@@ -22,7 +22,11 @@ def indicator(model: Model, choices: Any) -> dict[int, float]:
 
 
 class Average(OfUnits):
-    """Averages a value in the long run, over a finite horizon, in one period, or over the sample."""
+    """Averages a value in the long run, over a finite horizon, in one period, or over the sample.
+
+    A subclass is a frozen dataclass that declares the fields below and those of `OfUnits`, with the meanings
+    and defaults that they have in `Mean`. It defines `measured`, and a `check` that calls `check_average`.
+    """
 
     factor: float
     period: Any
@@ -63,7 +67,11 @@ class Average(OfUnits):
         return None if model.horizon is None else model.horizon - 1
 
     def _projection(self, dynamics: Dynamics) -> Projection:
-        """Return the pass that it is read from, which the periods of a path share."""
+        """Return the `Projection` that carries its units forward, and from which the mean is read.
+
+        The periods of a path share one. A mean `over` the sample is read where the observations are, at step
+        0. So its `period` selects among the observations, and each period needs a projection of its own.
+        """
         at_a_period = self.over is not None and self.period is not None
 
         def make() -> Projection:
@@ -78,7 +86,7 @@ class Average(OfUnits):
                 self.values(dynamics),
                 within=self.within(dynamics, self.states),
                 elapsed=self.over is not None or self.elapsed is not None,
-                cumulative=not is_dated,
+                cumulative=not is_dated,  # without a date, all periods of the horizon count
             )
 
         return dynamics.shared((self.key, self.period if at_a_period else None), make)

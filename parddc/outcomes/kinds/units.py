@@ -128,7 +128,11 @@ class OfUnits(Declared):
         return self.kind + json.dumps(_as_json(given))
 
     def measured(self, model: Model) -> Any:
-        """Return the value that is averaged or summed, in any form that a `Mean` accepts."""
+        """Return the value that is averaged or summed, in any form that a `Mean` accepts.
+
+        A function of the state and the choice must be the field `value`, which `members_of` replaces by its
+        table. `span` needs that table, and a run folder stores it.
+        """
         raise NotImplementedError
 
     def values(self, dynamics: Dynamics) -> CellValues:

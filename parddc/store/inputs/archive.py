@@ -237,7 +237,7 @@ def read_estimands_group(group: h5py.Group, model: Model, data: Data | None = No
     for name in json.loads(group.attrs["counterfactuals"]):
         own = group[name]
         stored, order = own.get("model"), own["order"][()] if "order" in own else None
-        if stored is not None and stored not in models:
+        if stored is not None and stored not in models:  # scenarios may link to one stored model
             models[stored] = _read_model(stored)
         changes, timing = (own["factors"][()], own["shifts"][()], order), own.attrs.get("timing", "{}")
         estimands.scenarios[name] = Scenario(models.get(stored), *changes, **json.loads(timing))
