@@ -131,7 +131,12 @@ def _increment_laws(cells: Pooling, moves: ObservedMoves, keys: TransitionKeys) 
 def _first_stage(
     cells: Pooling, laws: Laws, moves: ObservedMoves, panel: Panel, keys: TransitionKeys, usable: np.ndarray
 ) -> CountedLaws:
-    """Return the record of the `usable` laws. A law with one outcome is known, and so never sampled."""
+    """Return the record that robust intervals need of the laws in the mask `usable`.
+
+    An outcome's *mass* is its count of moves, plus the prior's if transitions are sampled. An observed move
+    adds 1 / sqrt(mass) to its unit's score for its outcome, and 1 / (its law's mass) to the unit's share of
+    that law. A law with one outcome is known, and so never sampled.
+    """
     sizes, mass = np.diff(laws.offsets), laws.counts + keys.sample * keys.concentration
     law_of = np.repeat(np.arange(cells.n_groups), sizes)
     in_force = cells.laws_in_force(usable)

@@ -140,7 +140,11 @@ class TypeHistories:
 
     @cached_property
     def _distinct(self) -> _Distinct:
-        """The histories, with those that give the same posterior over types counted once."""
+        """The histories, with those that give the same posterior over types counted once.
+
+        Units with the same visits, group of first states and moves share a row of the matrix N of `mixing`,
+        whose rows go from the shortest to the longest. They share a history if the terms' marks agree too.
+        """
         moves, kinds = np.unique(self._moves_by_unit, axis=0, return_inverse=True)
         units = np.arange(len(self.weights))
         codes = [self.group, kinds.ravel()] if moves.any() else [self.group]

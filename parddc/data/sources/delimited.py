@@ -93,7 +93,11 @@ def _delimiter(lines: list[str]) -> str:
 
 
 def _numbered_header(source: str, lines: list[str], header: bool | None) -> _Header:
-    """Return a header of the columns' numbers, in place of whatever stands above the data."""
+    """Return a header of the columns' numbers, in place of whatever stands above the data.
+
+    `header` is the user's word on whether the file has one, or None. A header that is promised may be among
+    the comments above the first row, so the start of the data is then inferred as if nothing had been said.
+    """
     delimiter = _delimiter(lines)
     filled = [row for row, line in enumerate(lines) if _is_data(line)]
     rows = [_cells(lines[row], delimiter) for row in filled]

@@ -207,7 +207,10 @@ def _pull_back(equations: Equations, result: Vector) -> None:
 
 @kernel
 def _set_multipliers(equations: Equations, unknowns: Vector) -> None:
-    """Set `changes` to P h + H g, for the transposed unknowns (h, g)."""
+    """Set `changes` to P h + H g, where the `unknowns` h and g are the transposed system's q and p.
+
+    Only choices 1 onward have a g. The columns of H sum to zero, which gives choice 0 its part of H g.
+    """
     size, changes, ccp = len(equations.before), equations.changes, equations.cells.ccp
     for cell in range(0, size, WIDTH):
         first = load(ccp, (0, cell)) * load(unknowns, cell)

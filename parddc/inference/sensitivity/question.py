@@ -74,7 +74,10 @@ class ManyLogits(LogitMixture):
 
 @dataclass(frozen=True, eq=False)
 class Question:
-    """Holds the model, the data and the settings of one analysis, with the logit fit that it starts from."""
+    """Holds the model, the data and the settings of one analysis, with the logit fit that it starts from.
+
+    `theta` is that fit. A search leaves it along the columns of `axes`, and t is its coordinates along them.
+    """
 
     model: Model
     observations: Observations
@@ -127,7 +130,10 @@ class Question:
 
     @cached_property
     def rival_starts(self) -> list[np.ndarray]:
-        """The t of each of the `rivals`, with the labels of types that best keep the walls."""
+        """The search's coordinates t of the logit's other maxima, the `rivals`.
+
+        Each is given with that labelling of the hidden types which least violates the constraints in `walls`.
+        """
         standardisation, found = self.standardisation, []
         here = standardisation.standard(self.theta)
         axes = standardisation.standard_steps(self.theta, self.axes.T).T

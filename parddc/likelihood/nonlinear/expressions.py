@@ -273,7 +273,11 @@ def solve_adjoint(own: NonlinearParts) -> float:
 def _feature_fields(
     problem: Likelihood, model: Model, states: Sequence[np.ndarray], staged: StagedTape
 ) -> dict[str, np.ndarray]:
-    """Return the fields of `NonlinearParts` that say where features are expressions."""
+    """Return the fields of `NonlinearParts` that say where features are expressions.
+
+    Each such feature has a place, a node and a coefficient. They are gathered by coefficient into vectors of
+    neighbouring places. A lane without an expression gets the node `staged.size`, which is past the tape.
+    """
     nodes, size = model.feature_nodes(), len(problem.cells.emax)
     parts, start = [], 0
     periods = nodes[0].reshape(len(states), model.n_states, model.n_choices, -1)

@@ -70,7 +70,7 @@ class RedrawnMatrix(ProductMatrix):
         return replace(self[key[0]], n_states=last)
 
     def tocsr(self) -> sparse.csr_array:
-        """Write out every entry."""
+        """Write out the product: each entry of `left` becomes one for each value of the fresh variables."""
         require(
             ENTRY_BYTES * self.nnz, f"The {self.nnz:,} entries of the transitions", "Round the iid covariates"
         )

@@ -241,7 +241,11 @@ class SharedRows:
     def _apply_by_rows(
         self, g: Transitions, listed: list[np.ndarray], costs: list[np.ndarray], parts: int, chained: bool
     ) -> np.ndarray:
-        """Make `g` apply each period's `listed` rows, in parts of equal cost. Return `Lookahead.sums`."""
+        """Give `g` the kernels that multiply by each period's `listed` rows, and return `Lookahead.sums`.
+
+        A period's rows are cut into `parts` of about equal `costs`, for threads to share. With `chained`, the
+        kernels are those of `chained_rows`.
+        """
         work = [np.cumsum(np.r_[0, each]) for each in costs]
         cuts = np.array([np.searchsorted(each, np.linspace(0, each[-1], parts + 1)) for each in work])
         lengths = np.array([len(each) for each in listed])
@@ -249,6 +253,7 @@ class SharedRows:
         sums = -(-cuts // WIDTH) * WIDTH  # rounded up to whole vectors
         own = Rows(**self._fields | {"weights": g.weights})
         own.listed = indices(np.concatenate(listed))
+        # The kernels take each part of each period for a period of its own.
         own.periods = indices(np.cumsum([0, *np.diff(np.minimum(sums, lengths[:, None])).flat]))
         if chained:
             g.expect, g.spread = self._chains.kernels(own.listed.astype(int), own.periods.astype(int))

@@ -112,7 +112,10 @@ class TransitionPrior:
         return cls(*places, index, by_period, entries.share[first], entries.factors[first])
 
     def entries(self, shape: Sequence[int]) -> Entries:
-        """Return the entries in transitions of that shape. Those that have no period stand in each."""
+        """Return the prior's entries, for transitions whose `shape` is (periods or 1, choices, states).
+
+        If the prior does not vary by period, its entries are repeated in every period.
+        """
         shares, factors = self.products()
         means, (periods, choices, states) = self.terms(self.mean()), shape
         row = (self.periods() * choices + self.choice) * states + self.source
