@@ -1,8 +1,11 @@
 """Evaluates and draws from the prior in kernels, on the sampler's unbounded coordinates.
 
-A point is the log common scale, the free payoff parameters, and then for each component its log
-unnormalised weight, its log own scale and its locations. Given m, the unnormalised weights are independent
-Gamma(concentration / m, 1), which makes the weights Dirichlet.
+A point begins with its *head*, in the order of `blocks.BLOCKS`: the log common scale, the free payoff
+parameters, the hidden types' log odds, the coefficients of measurements' means, and a standard normal
+coordinate for each of their standard deviations and for each parameter that enters nonlinearly.
+
+Then each of the m components has its log unnormalised weight, its log own scale and its locations. Given m,
+the unnormalised weights are independent Gamma(concentration / m, 1), which makes the weights Dirichlet.
 """
 
 import math

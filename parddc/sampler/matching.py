@@ -190,6 +190,7 @@ def _reach_goal(match: Matching) -> float:
             step[j] = match.goal[j] - match.sums[j]
         decrement = forward(match.hessian, n, step)
         backward(match.hessian, n, step)
+        # Both are shares of Newton's step. The first try has a length of at most 1 in the Hessian's norm.
         taken, wanted = 0.0, min(1.0, 1.0 / math.sqrt(decrement))
         while True:
             for j in range(n):

@@ -32,7 +32,7 @@ def _count_allowed(chain: Chain, given: int, draws: int, counts: Vector) -> None
     """Add up how often draws from the unrestricted prior meet its limits.
 
     A block redraws a coordinate of the head that has the wrong sign. `counts` gets how often each coordinate
-    was left as drawn, and last how often the point was then allowed.
+    was left as drawn, and last how often the point was then allowed. m is held at `given`, unless that is 0.
     """
     for _ in range(draws):
         m = given or draw_size(chain)
@@ -65,7 +65,10 @@ def _normals(random: np.random.Generator, rows: Rows, *shape: int) -> np.ndarray
 
 
 def chances_of_signs(target: Target) -> np.ndarray:
-    """Return for m = 1..max_components the prior chance of the signs that involve the shocks' means."""
+    """Return for m = 1..max_components the prior chance of the signs that involve the shocks' means.
+
+    It is simulated, with a fixed seed. If the prior states an order, the chance is that of all its limits.
+    """
     prior, free, n = target.prior, len(target.free), _SIGN_DRAWS
     limits = np.empty((0, 0))
     if prior.signs or prior.order:  # an order may tie any parameters together

@@ -44,7 +44,7 @@ class Sweep(Struct):
     order: Indices  # of the moves in a sweep
     observers: list[Callable[[], None]]  # are called after each sweep while tuning goes on
 
-    on_proposal: bool  # whether a sweep ends with `proposal_step`. See `proposal_rung`.
+    on_proposal: bool  # whether a sweep ends with `proposal_step`. See `tempering.proposal_rung`.
     proposal_step: Callable[[float], None]
 
 

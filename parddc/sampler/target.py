@@ -128,6 +128,7 @@ class Target:
         """
         model, family, signs = self.model, self.family, self.prior.signs
         by_parameter = np.eye(model.n_parameters)
+        # The reported parameters, up to scale, as a linear map of (1, free parameters, shocks' means)
         reported = np.column_stack(
             [
                 self.theta(np.zeros((1, len(self.free))))[0],
@@ -142,4 +143,5 @@ class Target:
         rows = np.array([[table.get(name, 0) for name in model.parameters] for table in tables], dtype=float)
         rows = rows.reshape(-1, model.n_parameters)
         limits = rows @ reported
+        # What is left where terms cancel is rounding error, and callers test for exact zeros.
         return np.where(np.abs(limits) > 1e-9 * (np.abs(rows) @ np.abs(reported)), limits, 0.0)

@@ -92,7 +92,7 @@ def _learn(
     """Set the typical cells of `match`, from the visited cells that have more than one choice available.
 
     `values` and `theta` are the window's mean choice values and free parameters, and `steps` are usual
-    changes in those parameters.
+    changes in those parameters. `visits` is the number of choices observed in each cell.
     """
     cells = chain.problem.cells
     available = np.vstack([cells.closed == 0, values[1:] > UNAVAILABLE / 2])

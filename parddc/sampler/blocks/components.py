@@ -1,4 +1,8 @@
-"""The mixture: its log common scale, which is a point's first coordinate, and its components."""
+"""The mixture: its log common scale, which is a point's first coordinate, and its components.
+
+Each of the m components has `prior.size` coordinates, after the `prior.head` of a point's head: its log
+unnormalised weight, its log own scale and its locations.
+"""
 
 import math
 from functools import partial
@@ -16,13 +20,15 @@ from parddc.shocks.cells import Cells
 
 
 class _Mixture(Struct):
+    """Holds the chain, and the block's first column in a recorded row."""
+
     chain: Chain
     column: int
 
 
 @kernel(inline=True)
 def _excess(prior: Density, point: Vector, at: int) -> float:
-    """Of a component's scale over the least."""
+    """Return how far the scale of the component at coordinate `at` exceeds the prior's least scale."""
     return (1.0 - prior.smoothness) * math.exp(point[0] + point[at + SCALE])
 
 
@@ -46,6 +52,11 @@ def set_mixture(prior: Density, point: Vector, m: int, cells: Cells) -> None:
 
 @kernel
 def _load(mixture: _Mixture, point: Vector, m: int) -> None:
+    """Give the solver the point's mixture, and note whether any scale had to be widened.
+
+    Along an HMC path, a scale s below c = `chain.soft_scale` becomes (c + s ** 2 / c) / 2, which joins s
+    smoothly at c.
+    """
     chain, cells = mixture.chain, mixture.chain.problem.cells
     set_mixture(chain.prior, point, m, cells)
     soft, chain.softened = chain.soft_scale, False
@@ -56,6 +67,11 @@ def _load(mixture: _Mixture, point: Vector, m: int) -> None:
 
 @kernel
 def _pull(mixture: _Mixture, point: Vector, m: int) -> None:
+    """Add power times the log-likelihood's derivatives in the mixture's coordinates to the gradient.
+
+    This is the chain rule through `_load`, from the solver's derivatives in the weights, scales and
+    locations.
+    """
     chain, prior, cells = mixture.chain, mixture.chain.prior, mixture.chain.problem.cells
     g, power, soft, mean = chain.gradient, chain.power, chain.soft_scale, 0.0
     for k in range(m):
@@ -63,6 +79,7 @@ def _pull(mixture: _Mixture, point: Vector, m: int) -> None:
     for k in range(m):
         at = prior.head + k * prior.size
         g[at] += power * cells.weights[k] * (cells.d_weights[k] - mean)
+        # The minimum is the loaded scale's derivative in log s, whether or not it was widened.
         d_log_scale = power * min(cells.scales[k], 2.0 * cells.scales[k] - soft) * cells.d_scales[k]
         if prior.smoothness:
             d_log_scale *= 1.0 - prior.least_scale / (prior.least_scale + _excess(prior, point, at))
@@ -74,6 +91,7 @@ def _pull(mixture: _Mixture, point: Vector, m: int) -> None:
 
 @kernel
 def _record(mixture: _Mixture, point: Vector, m: int, row: Vector) -> None:
+    """Write each component's weight, scale and locations into `row`, with no scale widened."""
     prior, cells = mixture.chain.prior, mixture.chain.problem.cells
     set_mixture(prior, point, m, cells)
     for k in range(m):
@@ -84,6 +102,8 @@ def _record(mixture: _Mixture, point: Vector, m: int, row: Vector) -> None:
 
 
 class ComponentBlock(ParameterBlock):
+    """Supplies the common scale and the components. A recorded row has room for `most` of them."""
+
     def __init__(self, target: Target, settings: Settings) -> None:
         self.most = settings.components or target.prior.max_components
         shocks = target.model.n_choices - target.family.unshocked

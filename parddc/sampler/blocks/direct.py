@@ -15,6 +15,8 @@ from parddc.sampler.target import Target
 
 
 class _Direct(Struct):
+    """Says where a block's parameters are in the solver, in a point and in a recorded row."""
+
     chain: Chain
     slots: Indices  # of each parameter in the solver's theta
     first: int  # its first coordinate in a point
@@ -23,6 +25,7 @@ class _Direct(Struct):
 
 @kernel
 def _load(own: _Direct, point: Vector, m: int) -> None:
+    """Copy the parameters from the point to the solver."""
     theta = own.chain.problem.theta
     for i in range(len(own.slots)):
         theta[own.slots[i]] = point[own.first + i]
@@ -30,6 +33,7 @@ def _load(own: _Direct, point: Vector, m: int) -> None:
 
 @kernel
 def _pull(own: _Direct, point: Vector, m: int) -> None:
+    """Add power times the log-likelihood's derivatives in the parameters to the chain's gradient."""
     chain = own.chain
     for i in range(len(own.slots)):
         chain.gradient[own.first + i] += chain.power * chain.problem.d_theta[own.slots[i]]
@@ -37,6 +41,7 @@ def _pull(own: _Direct, point: Vector, m: int) -> None:
 
 @kernel
 def _record(own: _Direct, point: Vector, m: int, row: Vector) -> None:
+    """Copy the parameters from the point to a recorded row."""
     for i in range(len(own.slots)):
         row[own.column + i] = point[own.first + i]
 

@@ -17,12 +17,15 @@ _START_SPREAD = 0.5  # in the values' standard deviations: enough for starts to 
 
 
 class _Limits(Struct):
+    """Holds the linear limits on the coefficients of the means."""
+
     first: int  # the coordinate of the first coefficient
     rows: Matrix  # see `mean_limits`
 
 
 @kernel
 def _within(limits: _Limits, point: Vector, m: int) -> bool:
+    """Return whether row @ (1, the point's coefficients) >= 0 for every row of the limits."""
     rows = limits.rows
     for row in range(len(rows)):
         total = rows[row, 0]
@@ -59,13 +62,15 @@ class MeanBlock(DirectBlock):
         """Start near least squares, on the side where the draw lies.
 
         A draw from the prior can make a payoff such as exp(mean) thousands of times too large. The posterior
-        is then so stiff that a chain which tunes itself there may never leave.
+        is then so stiff that a chain which tunes itself there may never leave. The draw is kept if the new
+        start would break a sign or an order.
         """
         start, parameters = point[self.head].copy(), self.target.model.parameters
         for term in self.target.observations.terms:
             for column, centre, spread in zip(term.columns, term.centre, term.spread, strict=True):
                 if parameters[column] in self.names:
                     i = self.names.index(parameters[column])
+                    # `size` is the prior's standard deviation, which standardises the draw.
                     weights, means, sds = np.array(self.priors[i]).T
                     size = np.sqrt(weights @ (sds**2 + (means - weights @ means) ** 2))
                     start[i] = (
@@ -83,6 +88,7 @@ class SdBlock(NonlinearBlock):
     kind = Kind.SD
 
     def bounds(self) -> list[tuple[float, float]]:
+        """Return zero and an upper bound beyond which the prior has next to no mass, for each parameter."""
         priors = (self.target.prior.parameters[name] for name in self.names)
         return [(0.0, max(mean + _REACH * sd for _, mean, sd in rows)) for rows in priors]
 

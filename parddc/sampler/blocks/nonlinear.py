@@ -21,10 +21,12 @@ _MOST_STEPS = 200
 
 
 class _Bounded(Struct):
+    """Holds the parameters' bounds and priors, and where they are in the solver, a point and a row."""
+
     chain: Chain
-    first: int
+    first: int  # the first one's coordinate in a point
     slot: int  # of the first among the solver's parameters
-    column: int
+    column: int  # of the first in a recorded row
     bounds: Matrix  # (parameter, low or high)
     normals: Matrix  # rows of weight, mean and sd
     starts: Indices  # each parameter's first row
@@ -33,10 +35,11 @@ class _Bounded(Struct):
 
 @kernel
 def mass_between(rows: Matrix, low: float, high: float) -> float:
-    """Of a mixture of normals, without cancelling far out in a tail."""
+    """Return the mass from `low` to `high` of a mixture of normals, with `rows` of weight, mean and sd."""
     total = 0.0
     for r in range(len(rows)):
         a, b = (low - rows[r, 1]) / (rows[r, 2] * _ROOT_2), (high - rows[r, 1]) / (rows[r, 2] * _ROOT_2)
+        # Reflect into the upper tail, where erfc is small and the difference does not cancel.
         a, b = (a, b) if a + b > 0.0 else (-b, -a)
         total += 0.5 * rows[r, 0] * (math.erfc(a) - math.erfc(b))
     return total
@@ -44,7 +47,12 @@ def mass_between(rows: Matrix, low: float, high: float) -> float:
 
 @kernel
 def quantile(rows: Matrix, low: float, high: float, z: float) -> tuple[float, float]:
-    """The value for the coordinate z, and its derivative. Newton's steps keep within a bracket."""
+    """Return the prior's quantile x at the probability Phi(z), and dx/dz.
+
+    The prior is the mixture of normals in `rows` (weight, mean, sd) cut off at `low` and `high`, or uniform
+    if there are no rows. Newton's method matches the log of the mass in z's own tail, starting from the
+    uniform's quantile. A step that would leave the bracket gives way to bisection.
+    """
     tail, density = 0.5 * math.erfc(abs(z) / _ROOT_2), 1.0 / (high - low)
     x = low + tail / density if z < 0.0 else high - tail / density
     whole, below, above = mass_between(rows, low, high), low, high
@@ -64,6 +72,7 @@ def quantile(rows: Matrix, low: float, high: float, z: float) -> tuple[float, fl
 
 @kernel
 def _load(own: _Bounded, point: Vector, m: int) -> None:
+    """Give the solver each parameter's value at the point, and keep its slope for `_pull`."""
     for i in range(len(own.slopes)):
         rows, z = own.normals[own.starts[i] : own.starts[i + 1]], point[own.first + i]
         own.chain.problem.theta[own.slot + i], own.slopes[i] = quantile(
@@ -73,6 +82,7 @@ def _load(own: _Bounded, point: Vector, m: int) -> None:
 
 @kernel
 def _pull(own: _Bounded, point: Vector, m: int) -> None:
+    """Add power times the log-likelihood's derivatives in the coordinates to the chain's gradient."""
     chain = own.chain
     for i in range(len(own.slopes)):
         chain.gradient[own.first + i] += chain.power * chain.problem.d_theta[own.slot + i] * own.slopes[i]
@@ -80,6 +90,7 @@ def _pull(own: _Bounded, point: Vector, m: int) -> None:
 
 @kernel
 def _record(own: _Bounded, point: Vector, m: int, row: Vector) -> None:
+    """Write the parameters' values, and not their coordinates, into a recorded row."""
     _load(own, point, m)
     for i in range(len(own.slopes)):
         row[own.column + i] = own.chain.problem.theta[own.slot + i]

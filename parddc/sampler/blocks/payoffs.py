@@ -14,8 +14,10 @@ from parddc.sampler.density import LOCATIONS, draw_normals
 
 
 class _Payoffs(Struct):
+    """Holds the limits that the stated signs and order put on the coefficients."""
+
     chain: Chain
-    first: int
+    first: int  # the coordinate of the first free parameter
     limits: Matrix  # see `Target.limits`
     signs: Vector  # of each free parameter whose sign does not depend on the shocks; otherwise 0
 
@@ -34,6 +36,11 @@ def _draw_signs(payoffs: _Payoffs) -> None:
 
 @kernel
 def _has_signs(payoffs: _Payoffs, point: Vector, m: int) -> bool:
+    """Return whether row @ (1, free parameters, shocks' means) >= 0 for every row of the limits.
+
+    The means are the components' locations, averaged by weight. Only the sign matters, so the weights are not
+    normalised.
+    """
     prior, limits, free = payoffs.chain.prior, payoffs.limits, len(payoffs.signs)
     top = -math.inf
     for k in range(m):
@@ -61,6 +68,7 @@ class PayoffBlock(DirectBlock):
         found, prior = super().kernels(chain, variables), self.target.prior
         if prior.signs or prior.order:
             limits = self.target.limits.copy()
+            # A sign that involves no shock's mean is that of one coordinate, which can be redrawn alone.
             on_free, on_means = np.hsplit(limits[: len(prior.signs), 1:], [self.width])
             signs = on_free[~on_means.any(axis=1)].sum(axis=0)
             own = _Payoffs(chain=chain, first=self.head.start, limits=limits, signs=signs)

@@ -22,17 +22,21 @@ class Probabilities(Struct):
     chain: Chain
     log_gammas: Vector
     concentrations: Vector
-    groups: Indices
+    groups: Indices  # where each group of variables starts, and where the last ends
     probabilities: Vector  # and a last one, which is 1 and stands for any law that is known
-    shares: Vector
+    shares: Vector  # each term's constant factor
     factors: Indices  # of each term in turn, as many for each
     terms: Vector
-    column: int
+    column: int  # the block's first in a recorded row
 
 
 @kernel
 def set_transitions(unknown: Probabilities, log_gammas: Vector) -> None:
-    """Give the solver each term, share * product of p[factor], where p = gamma / its group's sum."""
+    """Give the solver the transitions that these log Gamma variables imply.
+
+    A probability p is a variable over its group's sum. A *term* of the transitions is its share times the
+    product of p at its `factors`, of which it has one for each law.
+    """
     p = unknown.probabilities
     for group in range(len(unknown.groups) - 1):
         first, last = unknown.groups[group], unknown.groups[group + 1]
@@ -55,11 +59,13 @@ def set_transitions(unknown: Probabilities, log_gammas: Vector) -> None:
 
 @kernel
 def _restore(unknown: Probabilities) -> None:
+    """Give the solver the transitions of the chain's own variables."""
     set_transitions(unknown, unknown.log_gammas)
 
 
 @kernel
 def _draw(unknown: Probabilities) -> None:
+    """Draw the variables from their Gamma distributions, and give the solver their transitions."""
     for i in range(len(unknown.log_gammas)):
         unknown.log_gammas[i] = log_gamma(unknown.chain.stream, unknown.concentrations[i])
     _restore(unknown)
@@ -67,6 +73,7 @@ def _draw(unknown: Probabilities) -> None:
 
 @kernel
 def _record(unknown: Probabilities, point: Vector, m: int, row: Vector) -> None:
+    """Write the probabilities into a recorded row."""
     _restore(unknown)
     for i in range(len(unknown.log_gammas)):
         row[unknown.column + i] = unknown.probabilities[i]

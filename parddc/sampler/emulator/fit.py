@@ -53,6 +53,8 @@ def _regression(
     """Return the regression for a log-likelihood of counts @ log(ratios), with `ratios` (draw, choice).
 
     The first `_UNLIKELY` choices are kept apart. For the others, log(r) is taken as 1/2 - (r - 2) ** 2 / 2.
+    `z` has a row for each draw, and `units` is roughly one over the standard error of each of its entries.
+    The result holds fields of `Emulator`, by name.
     """
     # Principal components regression of the ratios on z, whose entries are first weighted by `units`
     centre, mean = z.mean(axis=0), ratios.mean(axis=0)

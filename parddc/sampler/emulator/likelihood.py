@@ -96,7 +96,10 @@ def emulate(emulator: Emulator, gradient: bool) -> float:
 
 
 def new_emulator(context: Context, nodes: int) -> Emulator:
-    """Return an emulator with so many nodes, which `set_nodes` has yet to complete."""
+    """Return an emulator with so many nodes, which `set_nodes` has yet to complete.
+
+    Its cells share the arrays of the mixture, and of the derivatives in it, with the chain's solver.
+    """
     problem, family = context.chain.problem, context.target.family
     cells = new_cells(
         zeros(nodes), zeros(context.target.model.n_choices, nodes), family, len(problem.cells.weights)

@@ -64,7 +64,10 @@ class Path(Struct):
 
 
 def new_path(chain: Chain, position: np.ndarray, sizes: int, **constants: float) -> Path:
-    """Return a path with step sizes for m below `sizes`. The caller must still give it its three routines."""
+    """Return a path with step sizes for m below `sizes`. The caller must still give it its three routines.
+
+    `position` is the vector that the path moves, and `constants` are further fields of `Path`.
+    """
     return Path(
         chain=chain,
         position=position,
@@ -138,7 +141,8 @@ def _leapfrog(path: Path, n: int, step: float, halvings: int) -> float:
 def integrate(path: Path, n: int, energy: float) -> float:
     """Take the path's steps, and return the energy at its end, or inf if the path is to be rejected.
 
-    `energy` is that at the start, where the gradient must be in the chain already.
+    n is the number of coordinates. `energy` is that at the start, where the gradient must be in the chain
+    already.
     """
     planned = path.n_steps
     path.n_steps, path.halvings = 0, 0

@@ -86,7 +86,7 @@ def drift(metric: Metric, m: int, n: int, step: float, momentum: Vector, point: 
 
 @kernel
 def observe(metric: Metric, m: int, n: int, point: Vector, gradient: Vector) -> None:
-    """Add a draw of warm-up to the sums."""
+    """Add a draw of warm-up, with m components and n coordinates, to the sums."""
     _sum_by_kind(metric, n, gradient)
     for i in range(n):
         sums = metric.moments[m, metric.kinds[i]]

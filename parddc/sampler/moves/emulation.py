@@ -76,6 +76,7 @@ class EmulationMove(Move):
             set_nodes(emulator, plan.emulator)
             self._context.chain.emulate = partial(emulate, emulator)
             moves = [tuner for tuner in self._context.tuners.values() if isinstance(tuner, Move)]
+            # A subchain picks uniformly from its list, so each move is listed once for each of its turns.
             repeats = plan.frequencies.max(initial=1)
             turns = [each.turns(plan.emulated_tries.get(each.name, 0), repeats) for each in moves]
             self._subchain.moves = indices(np.repeat(range(len(moves)), turns))

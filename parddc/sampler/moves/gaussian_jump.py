@@ -76,7 +76,8 @@ def _curvature(jump: GaussianJump, m: int, finite: bool) -> float:
 def _fit(jump: GaussianJump, m: int) -> float:
     """Fit Laplace's approximation for a component added to the proposal's first m.
 
-    Return its log constant.
+    Damped Newton steps find the `mode`, and `lower` is left as the factor of the precision there. Return the
+    Gaussian's log density at its mode.
     """
     chain, n = jump.chain, len(jump.mode)
     g = chain.gradient[chain.prior.head + m * n :]

@@ -1,4 +1,4 @@
-"""Makes a path of Hamiltonian Monte Carlo given m, with the metric of `metric`.
+"""Makes a path of Hamiltonian Monte Carlo given m, with the metric of `hamiltonian.metric`.
 
 A component far narrower than a step would throw the path off, so the path follows a posterior in which such
 scales are widened. Any reversible path that keeps volume is a valid proposal, and its end is judged by the

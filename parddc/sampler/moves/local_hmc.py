@@ -103,10 +103,14 @@ def weigh_regions(local: Local, point: Vector, m: int) -> float:
 
 @kernel
 def take_path(local: Local, region: int, total: float) -> bool:
-    """Follow one path in a region, and return whether its end was accepted.
+    """Follow one path in the region c, and return whether its end was accepted.
 
-    `total` is what `weigh_regions` has just returned at the point. The log ratio is first energy - last
-    energy + b log (r_c at the end / r_c at the start).
+    `total` is what `weigh_regions` has just returned at the point. The log ratio is
+
+        first energy - last energy + b log (r_c at the end / r_c at the start),
+
+    where r_c is the chance of picking the region at a point, and b is `local.power`, the power of the
+    posterior. b is 1 except on the way between the posterior and the proposal.
     """
     path, chain, proposal, m = local.path, local.path.chain, local.proposal, local.path.chain.m
     local.region, local.n = region, proposal.head + m * proposal.size
@@ -141,7 +145,10 @@ def move(local: Local) -> bool:
 
 
 def new_local(context: Context, flattening: float) -> Local:
-    """Return a `Local`. It cannot run until `give_routines` has been called."""
+    """Return a `Local` whose regions are picked by their weighted densities to the power `flattening`.
+
+    It cannot run until `give_routines` has been called.
+    """
     chain = context.chain
     path = new_path(
         chain,

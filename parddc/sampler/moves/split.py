@@ -49,6 +49,8 @@ def _divide(split: Split, a: int, b: int, first: float, second: float, spread: f
     """Draw z, and split the proposal's component that starts at coordinate a into those at a and b.
 
     The two share its weight as exp(first) to exp(second). Return log G.
+
+    `spread` is the standard deviation of z's locations.
     """
     stream, size, y, z = split.chain.stream, split.chain.prior.size, split.chain.proposal, split.z
     whole = log_add(first, second)
@@ -95,6 +97,8 @@ def _log_split_density(
     """Return the log density of a split's u and z, less the log Jacobian of its map.
 
     u is Beta(shape, shape), and z is normal. The Jacobian is G ** shocks / (u (1 - u)).
+
+    `first`, `second` and `spread` are as in `_divide`.
     """
     z, size = split.z, split.chain.prior.size
     shocks, whole = size - LOCATIONS, log_add(first, second)

@@ -1,8 +1,8 @@
-"""Unknown transition probabilities.
+"""Updates unknown transition probabilities by a Metropolis-Hastings step.
 
-Given the observed transitions they are Dirichlet, or normalised Gamma variables. Thinning each variable by
-a Beta and adding fresh Gamma mass is reversible for that distribution, so only the choices' likelihood
-enters the ratio. The share renewed is tuned in warm-up, and is nearly all where choices say little about it.
+Given the observed transitions they are Dirichlet, or normalised Gamma variables. Thinning each variable by a
+Beta and adding fresh Gamma mass is reversible for that distribution, so only the choices' likelihood enters
+the ratio. The share renewed is tuned in warm-up, and is nearly all where choices say little about it.
 """
 
 import math
@@ -17,11 +17,14 @@ from parddc.sampler.moves.move import Move
 from parddc.sampler.tuning import nudged
 from parddc.sampler.variates import log_add, log_gamma
 
-_TARGET = 0.35
+_TARGET = 0.35  # of the acceptance rate
 
 
 class Renewal(Struct):
-    """`tuning` holds the log odds of the share renewed, and the number of its updates."""
+    """Holds the Gamma variables, and the logs of those proposed.
+
+    `tuning` holds the log odds of the share renewed, and the number of its updates.
+    """
 
     unknown: Probabilities
     proposal: Vector
@@ -30,7 +33,10 @@ class Renewal(Struct):
 
 @kernel
 def move(renewal: Renewal) -> bool:
-    """Renew a share of all the probabilities at once."""
+    """Try to renew a share s of every Gamma variable at once, and return whether that was accepted.
+
+    A variable g of shape a becomes g Beta((1 - s) a, s a) + Gamma(s a). All this is done in logarithms.
+    """
     unknown, chain, tuning = renewal.unknown, renewal.unknown.chain, renewal.tuning
     stream = chain.stream
     share = 1.0 / (1.0 + math.exp(-tuning[0]))
@@ -54,6 +60,8 @@ def move(renewal: Renewal) -> bool:
 
 
 class RenewalMove(Move):
+    """Changes the sampled transition probabilities, before a sweep's other moves."""
+
     name, phase = "transitions", 0
 
     @staticmethod

@@ -45,6 +45,8 @@ def convert(at: Moments, source: Vector, m: int, result: Vector, straighten: boo
     """Map `source` to straightened coordinates if `straighten`, or else back, into `result`.
 
     Return the log Jacobian of the map back, (m - 1) * shocks * log G.
+
+    The point has m components. Its parts are left in `at`, for `pull_back`.
     """
     head, size, w, offsets = at.head, at.size, at.weights, at.offsets
     top, mass, level = -math.inf, 0.0, 0.0

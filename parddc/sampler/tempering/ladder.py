@@ -138,7 +138,11 @@ class Rung:
         return Offer(self._height, log_uniform, self.heading, self.replica.state.tobytes())
 
     def settle(self, partner: int, mine: Offer, theirs: Offer) -> None:
-        """Take the partner's state if the swap is accepted."""
+        """Decide a swap from the two offers, and take the partner's state if it is accepted.
+
+        The colder rung keeps the pair's counts, to which it adds the chance of acceptance and not the
+        outcome.
+        """
         colder = partner > self.index
         cold, hot = (mine, theirs) if colder else (theirs, mine)
         b_cold, b_hot = self._temperatures[1:] if colder else self._temperatures[:2]

@@ -4,6 +4,9 @@ No state climbs from the prior to the best modes of a rugged posterior, so a lad
 `moves.tempered_transition`: q_c ** (1 - b) (p r_c) ** b. A state carries its region c up and down with it,
 and swaps compare the log weight, log (p r_c / q_c), where they would compare log-likelihoods. The proposal q
 integrates to one, so stepping stones still give the marginal likelihood.
+
+Here p is the posterior, q_c the density of the proposal's region c, r_c the chance of picking that region at
+a point, and b the rung's power.
 """
 
 import math

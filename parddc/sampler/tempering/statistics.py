@@ -30,7 +30,7 @@ class LadderStatistics:
     swaps_tried: np.ndarray  # (chain, pair)
     swaps_possible: np.ndarray  # (chain, pair) those in which neither likelihood was zero
     swaps_accepted: np.ndarray  # (chain, pair) the sum of their acceptance probabilities
-    log_weights: np.ndarray  # (chain, pair, batch) see marginal.py
+    log_weights: np.ndarray  # (chain, pair, batch) see `marginal_likelihood.Stone`
     log_squared_weights: np.ndarray  # (chain, pair)
 
     @classmethod
