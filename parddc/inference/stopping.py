@@ -76,6 +76,7 @@ class StoppingRule:
         run = replace(posterior.evidence(fit=False), rhat_target=self.rhat, ess_target=self.ess)
         for finding in diagnose(run, SAMPLING_CHECKS):
             if finding.status == "failure" and finding.check in _MENDED_BY_DRAWS:
+                # `name` is where the first loop stopped: at the quantity that failed, if any did.
                 last = diagnostics[name]
                 if last.verdict not in ("unmixed", "imprecise"):
                     return Shortfall(finding.message, 2)

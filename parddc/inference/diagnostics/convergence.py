@@ -65,7 +65,10 @@ def _even(values: np.ndarray) -> np.ndarray:
 
 
 def _rank_rhat(chains: np.ndarray) -> float:
-    """Return the R-hat of arviz-stats. Its own ranking is slow, and a path has hundreds of quantities."""
+    """Return the larger split R-hat of the draws' normal scores and those of their distances from the median.
+
+    This is the R-hat of arviz-stats. Its own ranking is slow, and a path has hundreds of quantities.
+    """
     from arviz_stats.base import array_stats
 
     both = chains, np.abs(chains - np.median(chains))

@@ -1,6 +1,10 @@
 """Checks a game's equilibria: whether the data pick one, and whether counterfactuals could follow it.
 
 A model without players has one solution, and gets no findings here.
+
+A game can have several equilibria, and estimates rest on the one that its anchor picks. A counterfactual
+follows that equilibrium along a path from the baseline game to the changed one. The path *stalls* if it
+cannot be followed to its end.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -27,7 +31,10 @@ _STALL_REMEDY = (
 
 
 def _branch(game: Game, counts: np.ndarray, draws: Draws) -> Iterator[Finding]:
-    """Report whether another equilibrium fits about as well. A single draw gets the restarts of all."""
+    """Report whether another equilibrium fits the `counts` about as well at any of these `draws`.
+
+    The search restarts from random anchors, about ANCHORS * DRAWS times in all, however few the draws.
+    """
     is_single = len(draws.theta) == 1
     found = competing_equilibria(game, counts, draws, ANCHORS * DRAWS // len(draws.theta))
     some = f"{found.contested} of " if found.contested else ""
@@ -50,7 +57,10 @@ def _branch(game: Game, counts: np.ndarray, draws: Draws) -> Iterator[Finding]:
 def _undefined(
     estimands: Estimands, scenario: str | None, values: Mapping[str, np.ndarray]
 ) -> tuple[list[str], np.ndarray]:
-    """Return a scenario's outcomes among `values`, and a mask of the draws at which all are undefined."""
+    """Return a scenario's outcomes among `values`, and a mask of the draws at which all are undefined.
+
+    The scenario None is the baseline. The mask runs over the chains laid end to end.
+    """
     own = [each for each in estimands.quantities.values() if each.scenario == scenario and not each.is_change]
     names = [each.name for each in own if each.name in values and estimands.terms_of(each.name)]
     return names, np.all([np.isnan(values[name]).ravel() for name in names] or [[False]], axis=0)
@@ -59,7 +69,11 @@ def _undefined(
 def _stalls(
     game: Game, estimands: Estimands, draws: Callable[[np.ndarray], Draws], values: Mapping[str, np.ndarray]
 ) -> Iterator[Finding]:
-    """Report each counterfactual whose path stalled, which leaves all its outcomes undefined."""
+    """Report each counterfactual whose path stalled, which leaves all its outcomes undefined.
+
+    The suspects are the draws at which the baseline has outcomes and the counterfactual has none. A few of
+    their paths are followed again, to confirm that they stall and to say how far they came.
+    """
     _, unsolved = _undefined(estimands, None, values)
     for scenario in estimands.scenarios:
         names, undefined = _undefined(estimands, scenario, values)
@@ -71,6 +85,7 @@ def _stalls(
         assert isinstance(case.model, Game)
         with np.errstate(all="ignore"):
             before = Normalisation(game, raw.family if raw.weights.size else None)(raw)[0]
+            # The share of the way that each path covers, which is 1 unless it stalls
             shares = np.array(list(Follower(game, case.model).shares(before, case.draws(before))))
         if (shares < 1).any():
             way = percent(float(np.median(shares[shares < 1])))
@@ -90,7 +105,12 @@ def equilibrium_findings(
     size: int,
     values: Mapping[str, np.ndarray],
 ) -> list[Finding]:
-    """Return the findings on `size` draws with these `values`. `draws` gives some of them by number."""
+    """Say whether another equilibrium fits the `counts` about as well, and which counterfactuals stalled.
+
+    There are `size` draws, numbered through the chains laid end to end, and `draws(rows)` loads those with
+    some of these numbers. `values` has each quantity of the `estimands` at all of them, with NaN where it is
+    undefined. A logit fit is given as one draw, or as none if it has no maximum.
+    """
     if not (isinstance(model, Game) and size):
         return []
     branch = _branch(model, counts, draws(spaced_rows(size, DRAWS))) if counts.any() else ()

@@ -23,9 +23,9 @@ class Evidence:
     target: Target
     settings: Settings
     values: Mapping[str, np.ndarray]
-    stats: Mapping[str, np.ndarray]
-    prior: Mapping[str, np.ndarray]
-    prior_m: np.ndarray
+    stats: Mapping[str, np.ndarray]  # the sampler's: "diverging", "failed_solves" and "evaluations"
+    prior: Mapping[str, np.ndarray]  # each quantity's independent draws from the prior
+    prior_m: np.ndarray  # P(m) for m = 1, 2, ..., up to the cap
     diagnostics: Mapping[str, Convergence]
     finished: bool = True
     merged: bool = False

@@ -35,7 +35,8 @@ def _more_types(model: Model) -> list[str]:
 def _explanation(model: Model, check: HistoryCheck) -> tuple[str, list[str]]:
     """Return why the histories are rejected, and the remedies, likeliest first.
 
-    Shares that ignore the first state also leave persistence, so they are mended before a type is added.
+    `shares_by` lists the variables of a unit's first state on which the types' shares depend. Shares that
+    ignore such a variable also leave persistence, so they are mended before a type is added.
     """
     shares_by = f"set shares_by = {json.dumps([*model.shares_by, check.variable], ensure_ascii=False)}"
     if check.first_state_p_value <= check.persistence_p_value:

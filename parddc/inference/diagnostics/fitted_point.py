@@ -27,7 +27,10 @@ def are_whole(values: np.ndarray) -> bool:
 
 
 def _panel_of_histories(histories: Histories) -> Panel:
-    """Return the panel of a run folder that kept only histories. Whole weights are taken for frequencies."""
+    """Return the panel of a run folder that kept only histories.
+
+    If the units' weights are whole numbers they are taken to count copies, and otherwise as survey weights.
+    """
     weights, ones = histories.weights, np.ones(len(histories.weights))
     copies, scale = (weights, ones) if are_whole(weights) else (ones, weights)
     return Panel(

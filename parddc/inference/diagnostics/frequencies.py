@@ -71,7 +71,12 @@ def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
 
 
 class _Steps:
-    """Holds the residuals of a fitted point, and their moments, in arrays (visited state, step)."""
+    """Holds the residuals of a fitted point, and their moments, in arrays (visited state, step).
+
+    Step d asks whether alternative d was chosen, given that no earlier one was. Its chance h is the *hazard*.
+    A choice that reaches the step has the variance h (1 - h) times its squared weight. `observed` and
+    `expected` are counts by (visited state, choice).
+    """
 
     def __init__(self, point: FittedPoint) -> None:
         self.point = point
@@ -115,6 +120,7 @@ class _Pearson:
     """Computes the damped statistic of one grouping. Its arrays are (group, step)."""
 
     def __init__(self, steps: _Steps, grouping: _Grouping) -> None:
+        """Find each cell's term R ** 2 / (V + c), and the mean and variance (`_spread`) of their sum."""
         self._steps, self._grouping = steps, grouping
         self._residual, self._variance = self._pooled(steps.residual), self._pooled(steps.variance)
         squared_weight = _ratio(self._pooled(steps.fourth_powers), self._pooled(steps.squared_weights))
@@ -179,7 +185,10 @@ def _by_chance(name: str, chances: np.ndarray) -> _Grouping:
 
 
 def _groupings(point: FittedPoint, observed: np.ndarray) -> Iterator[_Grouping]:
-    """Yield the states singly, then pooled by each variable, by fitted chances, and perhaps by features."""
+    """Yield the states singly, then pooled by each variable, by fitted chances, and perhaps by features.
+
+    `observed` has the counts (visited state, choice).
+    """
     model, visited = point.model, point.visited
     yield _Grouping(np.arange(len(visited)), lambda group: state_labels(model, visited[[group]])[0])
     for name, values in state_variables(model, visited).items():
@@ -218,5 +227,6 @@ def check_frequencies(point: FittedPoint) -> FrequencyCheck:
     worst = max(tests, key=lambda test: test.distance(effects[test]))
 
     is_weighted = unknown_weights or not np.allclose(point.sizes, 1)
+    # Only a design effect has saved the model, so the choices are not independent.
     is_excused = any(rejected) and p_value >= LEVEL
     return FrequencyCheck(p_value, worst.worst(), unknown_weights, not (is_weighted or is_excused))

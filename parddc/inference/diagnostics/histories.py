@@ -73,7 +73,10 @@ class _Persistence:
         return np.bincount(self._visit_place, own)[self._visit_place] - own / self._visit_copies
 
     def _earlier(self, residuals: np.ndarray) -> np.ndarray:
-        """Sum the residuals of the unit's earlier choices. A row that repeats a choice gets their mean."""
+        """Return for each row the sum of the residuals of its unit's earlier choices.
+
+        A row that counts several choices gets the mean of that sum over them.
+        """
         point = self._point
         counted = point.repeats * residuals
         before = np.cumsum(counted) - counted
@@ -90,7 +93,11 @@ class _Persistence:
         return one_back * (np.roll(made, 1) - chances) + two_back * (np.roll(made, 2) - chances)
 
     def statistics(self) -> tuple[float, float]:
-        """Return the standardised scores of the totals and of the lags."""
+        """Return the standardised scores of the totals and of the lags.
+
+        Each sums, over rows, choices and hidden types, the weighted residual times a centred measure of the
+        unit's past: `earlier` for the totals, and `recent` for the lags.
+        """
         point, panel = self._point, self._point.panel
         totals, lags = np.zeros((2, len(panel.unit)))
         lags_variance = 0.0
@@ -131,7 +138,11 @@ def _terms_of(values: np.ndarray) -> np.ndarray:
 
 
 def _first_state_p_values(point: FittedPoint) -> dict[str, float]:
-    """Return the p-value of the score test for adding each variable to `shares_by`."""
+    """Return, by variable of the first state, the p-value of the score test that the types' shares ignore it.
+
+    The variables that the shares depend on already are the model's `shares_by`. A unit's score is its chance
+    of a type given its history, less the type's share, times what is new in the variable.
+    """
     model, panel, types = point.model, point.panel, point.model.types
     if not (types and panel.timed):
         return {}

@@ -24,7 +24,10 @@ _PRIOR_TAIL = 0.002  # a posterior median with less of the prior beyond it confl
 
 
 def _places(run: Evidence, variable: str | None, groups: Frequencies, most: int = 3) -> str:
-    """Name the few groups of states that add most to the deviance, each with the choice missed most."""
+    """Name the few groups of states that add most to the deviance, each with the choice missed most.
+
+    The states were pooled by `variable`, or taken singly if that is None.
+    """
     places: list[str] = []
     for i in np.argsort(-groups.excess, kind="stable")[:most]:
         if places and groups.excess[i] < groups.excess.max() / 10:
@@ -81,7 +84,11 @@ def _payoff_warning(run: Evidence, misfit: Misfit, caveat: str) -> Finding:
 
 
 def fit(run: Evidence) -> Iterator[Finding]:
-    """Check that the model reproduces the choice frequencies and, if not, whether payoffs are to blame."""
+    """Check that the model reproduces the choice frequencies and, if not, whether payoffs are to blame.
+
+    Three checks are read in turn, and the first to object gives the finding: that of the payoffs, the test of
+    the frequencies at the best draw, and the posterior predictive check.
+    """
     check, best = run.predictive, run.best_fit
     if check is None:
         yield Finding("fit", "note", "The data hold no choices, so the draws are from the prior.")

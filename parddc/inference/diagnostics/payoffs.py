@@ -97,6 +97,7 @@ def payoff_misfit(folder: RunFolder, best: Draws) -> Misfit | None:
     if logit is None:
         return None
 
+    # The share of the logit's misfit that the best draw leaves
     left = missed.groups.distance / logit.groups.distance if missed else 0.0
     if left > MOST_LEFT:
         return None

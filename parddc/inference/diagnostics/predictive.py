@@ -67,7 +67,7 @@ class PredictiveCheck:
 
     @property
     def worst(self) -> tuple[str | None, Frequencies]:
-        """The grouping that is missed most clearly, after its variable: None for the states singly."""
+        """The variable, or None for single states, and the grouping by it that is missed most clearly."""
         return max([(None, self.by_state), *self.by_variable.items()], key=lambda pair: pair[1].distance)
 
 
@@ -99,7 +99,11 @@ def _compare(
     level: float,
     groups: Groups,
 ) -> Frequencies:
-    """Pool the observed and the simulated counts in `groups`, and compare their deviances draw by draw."""
+    """Pool the observed and the simulated counts in `groups`, and compare their deviances draw by draw.
+
+    `counts` is (state, choice). `ccp` and `simulated` are (draw, state, choice), and `level` is that of the
+    predictive intervals. Simulated counts are whole, so a state's total may differ from the observed one.
+    """
     index, labels, positions = groups
     pool = sparse.csr_array((np.ones(len(index)), (index, np.arange(len(index)))))
     sizes, simulated_sizes = counts.sum(axis=1, keepdims=True), simulated[0].sum(axis=1, keepdims=True)

@@ -1,4 +1,8 @@
-"""Checks whether the draws represent the posterior, and words the remedy if they do not."""
+"""Checks whether the draws represent the posterior, and words the remedy if they do not.
+
+`run.survey` is the record of warm-up's search for modes, which `sampler/warmup/record.py` makes. It calls a
+posterior *rugged* if most short searches ended far below the best mode.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -83,7 +87,11 @@ def _rugged(run: Evidence) -> bool:
 
 
 def _unsearched(run: Evidence) -> bool:
-    """Return whether the search for modes gives reason to think that it has missed a better one."""
+    """Return whether the search for modes gives reason to think that it has missed a better one.
+
+    It does if one of some merged runs missed the best mode, or if much of the mass is "unconfirmed": in modes
+    that only one of the search's two independent halves found.
+    """
     record = run.survey or {}
     if len(record.get("searches", ())) > record.get("runs_at_the_best_mode", 0):
         return True
@@ -103,7 +111,8 @@ def _longer_search(run: Evidence) -> str:
 def _remedy(run: Evidence, factor: float, apart: bool = False) -> str:
     """Return the advice to make more draws, unless other payoffs, warm-up or tempering will help more.
 
-    `apart` says that the chains disagree by more than a short run would explain.
+    `factor` is how many times the draws would be enough. `apart` says that the chains disagree by more than
+    a short run would explain.
     """
     if _unsearched(run) or (apart and _rugged(run)):
         return _longer_search(run)
@@ -171,7 +180,7 @@ def agreement(run: Evidence) -> Iterator[Finding]:
 
 
 def _what_was_found(record: Mapping[str, Any]) -> str:
-    """Return how far the search for modes has confirmed itself."""
+    """Say how often the best modes were found independently, from the `record` of a run, merged or not."""
     if searches := len(record.get("searches", ())):
         found = f"{record['runs_at_the_best_mode']} of {searches} merged runs found the best mode known."
         if others := record["runs"] - searches:
@@ -237,7 +246,7 @@ def mixing_over_m(run: Evidence) -> Iterator[Finding]:
             yield Finding(
                 "m", "ok", f"Nearly all draws have m = {held[0]}, which outweighs the other modes found."
             )
-        elif (prior[held] > 0.01 * prior[held - 1]).any():
+        elif (prior[held] > 0.01 * prior[held - 1]).any():  # P(m + 1) against P(m)
             yield Finding("m", "failure", message, _remedy(run, 4, apart=is_held.all() or not one_m_prevails))
         else:
             remedy = _more_components(run, int(held.min()))
@@ -264,6 +273,7 @@ def divergences(run: Evidence) -> Iterator[Finding]:
     """
     by_chain = run.stats["diverging"].astype(bool).mean(axis=1)
     # A draw is flagged if any sweep since the last draw diverged.
+    # These are the chances for one sweep, if sweeps diverge independently.
     share, worst = (1 - (1 - part) ** (1 / run.settings.thin) for part in (by_chain.mean(), by_chain.max()))
     message = f"{percent(share).capitalize()} of sweeps had a divergent path."
     remedy = "Run again with a longer --warmup."

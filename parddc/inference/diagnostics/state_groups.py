@@ -1,4 +1,8 @@
-"""Forms the groups of states in which choice frequencies are compared, and words a group's miss."""
+"""Forms the groups of states in which choice frequencies are compared, and words a group's miss.
+
+`rows` are flat indices of states, as period * n_states + state. In a game the player takes the period's
+place.
+"""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -96,7 +100,8 @@ def groups_by(
 ) -> Groups:
     """Group states by the `values` of one variable. `sizes` are their numbers of choices.
 
-    Numbers with too many values are pooled into bands of equally many values, or else of about equal sizes.
+    A number with more than `most` values is pooled into bands. These hold equally many values or, with
+    `equal_sizes`, about equally many choices.
     """
     distinct, number = np.unique(values, return_inverse=True)
     if values.dtype.kind == "U":

@@ -23,7 +23,11 @@ _INTERVALS_A_RANGE = 10  # the range is about so many times the widest first int
 
 
 def _shapes(standardisation: Standardisation, rows: np.ndarray) -> np.ndarray:
-    """Return, for each row of parameters, numbers of order one that describe the model's expressions."""
+    """Return, for each row of parameters, numbers of order one that describe the model there.
+
+    They are the transition probabilities and the features that depend on a Parameter, with the features
+    squashed by tanh. Rows with similar numbers give similar models.
+    """
     model = standardisation.model
     assert model.nonlinear
     parts = [move_probabilities(model, rows)]
@@ -46,10 +50,11 @@ def _edge(is_lost: Callable[[float], bool], inside: float, outside: float) -> fl
 
 
 class Axis:
-    """Holds the values `middle + half * cos(angle)` of one Parameter, with the others as in `theta`.
+    """Holds the `nodes` at which to try the Parameter `theta[index]`, with the others as in `theta`.
 
-    They stop short of the `bounds` where double precision loses a feature. `lost` then has, for the lower
-    and the upper end, the names of the coefficients concerned.
+    A node is `middle + half * cos(angle)`, for an angle from 0 to pi. The nodes stop short of the `bounds`
+    where double precision loses a feature. `lost` then has, for the lower and the upper end, the names of the
+    coefficients concerned.
     """
 
     def __init__(self, standardisation: Standardisation, theta: np.ndarray, index: int) -> None:
@@ -62,6 +67,7 @@ class Axis:
         def lost(value: float) -> list[str]:
             return standardisation.lost(rows(np.array([value]))[0])
 
+        # The Parameters come last in theta, so both are indexed from the end.
         self.bounds = nonlinear.bounds[:, index - len(theta)]
         low, high = self.bounds
         self.middle, self.half = (low + high) / 2, (high - low) / 2 * _INSIDE
@@ -114,7 +120,10 @@ class Axis:
 def first_values(
     standardisation: Standardisation, nonlinear_indices: list[int], given: Mapping[str, float]
 ) -> np.ndarray:
-    """Return the parameters at which a fit starts, with those `given` and a start for each free Parameter."""
+    """Return the parameters at which a fit starts, with those `given` and a start for each free Parameter.
+
+    `nonlinear_indices` are the places of the free Parameters. Other coefficients start at zero.
+    """
     model = standardisation.model
     theta = np.array([given.get(name, 0.0) for name in model.parameters], dtype=float)
     if model.nonlinear:

@@ -25,7 +25,10 @@ _MEASURED_REACH = 0.35  # a measurement's mean is moved by that share of those, 
 
 
 def preferring(signs: Mapping[str, int], priors: Mapping[str, Rows] | None = None) -> Preference:
-    """Return a score that favours labellings with more of these signs, and then a higher prior density."""
+    """Return a score that favours labellings with more of these signs, and then a higher prior density.
+
+    `signs` has 1 or -1 by parameter. Each of the `priors` is a normal mixture, as rows (weight, mean, sd).
+    """
 
     def preference(theta: Mapping[str, float]) -> float:
         value = -1e9 * sum(sign * theta.get(name, 0) < 0 for name, sign in signs.items())
@@ -54,12 +57,16 @@ def _starts_note(logliks: np.ndarray, agreeing: int, has_measurements: bool) -> 
 class TypeSearch:
     """Searches for the highest maximum from many starts, and labels its types.
 
-    `axes` (parameter, direction) move the units' log odds of a type by one, in root mean square.
+    The model of `observations` is standardised. `original` restates its parameters as the user's, which
+    `prefer` judges. `check` sees the end of each climb, and raises if that shows the likelihood to have no
+    maximum.
 
-    `flat` are the shares' directions that the first states do not determine. `notes` follow from `best`, and
-    so do the `others`: where its starts stopped that may have reached a lower maximum worth showing.
-    `original` restates this model's parameters as those that `prefer` judges. `check` sees the end of each
-    climb, and raises if that shows the likelihood to have no maximum.
+    Attributes:
+        axes: directions (parameter, direction) that move the units' log odds of a type by one, in root
+            mean square.
+        flat: the directions of the shares' parameters that the units' first states do not determine.
+        notes: sentences on the starts and the labels, which `best` sets.
+        others: the lower maxima that `best` came upon, if they are high enough that they may be rivals.
     """
 
     def __init__(
@@ -77,6 +84,7 @@ class TypeSearch:
         masses = np.bincount(observations.group, observations.weights) / observations.weights.sum()
         design, axes, flat = observations.design * np.sqrt(masses)[:, None], [], []
         sizes = np.maximum(np.abs(observations.design).max(axis=0), 1e-300) + ~design.any(axis=0)
+        # For each type's log odds, the directions are the principal components of their free regressors.
         for columns in observations.types.columns(model.parameters):
             free = np.array([model.parameters[index] not in model.known for index in columns])
             terms = (design / sizes)[:, free]
@@ -116,6 +124,7 @@ class TypeSearch:
         terms = self._observations.terms
         sizes = len(information), basis.shape[1] - len(information) - self.axes.shape[1], self.axes.shape[1]
         values = sum(term.weight.sum() for term in terms)
+        # Rough curvatures of the mean log-likelihood in the three parts of the basis
         curvatures = np.repeat([0.0, values / self._total, units / self._total / types], sizes)
         curvatures[: sizes[0]] = np.diag(information)
         scales = np.diag(np.maximum(curvatures, 1e-3) ** -0.5)  # which make BFGS's first guess about right
@@ -154,7 +163,11 @@ class TypeSearch:
         return relabellings(self._model, self._model.known)
 
     def _labelled(self, theta: np.ndarray) -> tuple[np.ndarray, str]:
-        """Return the preferred labelling of `theta`, or else the one in order, and how it was chosen."""
+        """Return `theta` with its types in the preferred order, and words for how that was chosen.
+
+        Among equally preferred labellings, the one nearest to the model's usual order wins. The words are
+        empty if the types cannot swap labels.
+        """
         model = self._model
         options = [each.matrix @ theta + each.shift for each in self._relabellings]
         if len(options) == 1:

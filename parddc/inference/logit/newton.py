@@ -41,7 +41,10 @@ def maximise(
     tolerance: float = 1e-6,
     exact: Callable[[np.ndarray], np.ndarray] | None = None,  # the negative Hessian, if it has a closed form
 ) -> tuple[np.ndarray, bool]:
-    """Return where the steps from `theta` stop, and whether they had become shorter than `tolerance`."""
+    """Return where the steps from `theta` stop, and whether they had become shorter than `tolerance`.
+
+    Steps are combinations of the columns of `basis` (parameter, direction), and are measured in those.
+    """
     value, gradient = mean_loglik(theta)
     for _ in range(_MAX_ITERATIONS):
         hessian = exact(theta) if exact else curvature(mean_loglik, basis, theta, gradient)

@@ -1,4 +1,7 @@
-"""Gives the logit's results for a stored run. A folder holds no code, so Python outcomes' are stored."""
+"""Gives the logit's results for a stored run.
+
+A run folder holds no code, so the results for outcomes written in Python are stored while it is at hand.
+"""
 
 import math
 from typing import Any

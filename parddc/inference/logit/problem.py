@@ -73,14 +73,14 @@ def _scores(slopes: OddsSlopes, rotation: np.ndarray, ccp: np.ndarray, states: s
 class LogitProblem:
     """Holds the logit's likelihood of some data and, after `fit`, its shape at the maximum.
 
-    `basis` (P, r) and `flat` (P, f) are the directions that the data do and do not determine. `hessian` is
+    The columns of `basis` and `flat` are the directions that the data do and do not determine. `hessian` is
     the negative Hessian in `basis`, or None without a maximum. `scores` gives the derivatives, in `basis`, of
     the log probabilities of `cells`: the flat indices of all choices in the visited states.
 
     The payoffs' directions come first in `basis`, and then any measurements'. With hidden types it ends with
     the shares', and `scores` has the payoffs' alone. `prefer` picks among the types' labellings.
 
-    With nonlinear parameters there is a `profile`. Where it leaves one in doubt, the shape holds them all.
+    With nonlinear parameters there is a `profile`. If it leaves one in doubt, `basis` holds them all fixed.
     Steps from the maximum should then be taken by `standardisation.along`, which follows the ridge.
 
     `standard_basis` and private members are in the standardised parameters, and the rest in the model's own.
@@ -153,7 +153,12 @@ class LogitProblem:
         return total
 
     def _find_directions(self, theta: np.ndarray) -> np.ndarray:
-        """Set the directions and `scores` at `theta`; return the information in one visit to each state."""
+        """Split the free directions at `theta` into `standard_basis` and `_flat`, and set `scores`.
+
+        The payoffs' directions are the principal components of the log odds' slopes, each scaled to move the
+        log odds by one. Return the Fisher information in those that move them, for one choice in a visited
+        state, averaged over these states.
+        """
         self.release_scores()
         ccp, visits = probabilities_in(self._visited, self._solver, theta), max(len(self._visited), 1)
         # What the measurements' own values leave open, the choices may yet determine.
@@ -210,7 +215,8 @@ class LogitProblem:
     def _diagnose(self, information: np.ndarray, converged: bool) -> tuple[str | None, tuple[str, ...]]:
         """Return why the fit has no unique maximum, if so, and the parameters that it leaves open.
 
-        `hessian` becomes None unless the only trouble is that some directions are flat.
+        `information` is what `_find_directions` returned, and `converged` is Newton's method's verdict.
+        With any trouble other than flat directions, `hessian` becomes None.
         """
         strengths, axes = np.linalg.eigh(information)
         axes = np.pad(axes, [(0, self.standard_basis.shape[1] - len(axes)), (0, 0)])
@@ -285,7 +291,12 @@ class LogitProblem:
         return profile
 
     def _profiled(self, nonlinear: list[int]) -> LogitFit:
-        """Fit the `nonlinear` parameters too, after a fit that held them."""
+        """Fit the `nonlinear` parameters too, after a fit that held them.
+
+        If their profiles have one clear maximum, all parameters are then fitted together from there.
+        Otherwise the nonlinear ones stay at the profile's best point, and the fit gives the reason and no
+        standard errors.
+        """
         profile = self._trace(nonlinear)
         if self._types:  # whose best start may be another at these values
             self._fit_from(profile.best.standard, nonlinear, search=True)
@@ -340,6 +351,8 @@ class LogitProblem:
         if self._types and search:
             theta = self._types.best(self._evaluate, theta, self.standard_basis, information)
         exact = self._exact_curvature if isinstance(self._solver, StaticLogit) else None
+        # The directions depend on theta, so Newton's method runs again if it stopped short, or if more
+        # directions matter where it stopped.
         for _ in range(_MOST_RESTARTS):
             rank = self.standard_basis.shape[1]
             theta, converged = maximise(self._evaluate, self.standard_basis, theta, exact=exact)

@@ -3,6 +3,9 @@
 It may have several maxima, peak at a bound or be flat, and a Hessian shows none of that. So it is traced over
 the whole range, and climbed from wherever its slope says that a maximum lies. All of that is done in the
 standardised model, where the other parameters change little along the way.
+
+A parameter's *trace* is the list of best points found at its values. A point's *root deviance* is sqrt(2 *
+(the best log-likelihood - its own)), which counts standard errors if the log-likelihood is quadratic.
 """
 
 import bisect
@@ -46,8 +49,9 @@ def critical_value(level: float) -> float:
 class Profile:
     """Holds the profile likelihood of each free nonlinear parameter, and the maxima found along them.
 
-    `indices` are those parameters, each with one of the `axes`. `start` is a fit with them held, and `basis`
-    its own. Both are standardised, as `evaluate` takes them.
+    `indices` are the places of those parameters, each with one of the `axes`. `start` is a fit with them
+    held, and `basis` has the directions in which that fit was free. Both are standardised, as `evaluate`
+    takes them. That gives the log-likelihood of `total` choices, with its gradient.
     """
 
     def __init__(
@@ -62,6 +66,8 @@ class Profile:
         self.indices, self._names = indices, standardisation.model.parameters
         self._standardisation, self._evaluate = standardisation, evaluate
         self._total, self._basis = total, basis
+        # Each trace begins at the best point so far. If a better one turns up, the earlier traces may have
+        # missed its ridge, so all are made again from there.
         for _ in range(_MOST_PASSES):
             self.axes = {index: Axis(standardisation, start, index) for index in indices}
             self._traces: dict[int, list[ProfilePoint]] = {}
@@ -129,6 +135,7 @@ class Profile:
             self.at(index, value)
         points = [point for point in self._traces[index] if point.loglik > -np.inf]
         slopes = [point.gradient[index] * self.axes[index].half for point in points]
+        # A maximum lies at an end where the trace still rises, or between neighbours where it turns down.
         found = [points[end] for end, way in ((0, -1), (-1, 1)) if way * slopes[end] > _FLAT]
         for (left, right), (leaving, arriving) in zip(pairwise(points), pairwise(slopes), strict=True):
             rises = leaving > _FLAT or right.loglik > left.loglik + _FLAT

@@ -38,7 +38,11 @@ def within_signs(problem: LogitProblem, fit: LogitFit, signs: Mapping[str, int])
 
 
 def _stopped_at_zero(problem: LogitProblem, fit: LogitFit, signs: Mapping[str, int]) -> LogitFit | None:
-    """Return the maximum at which some signs hold their parameters at zero, or None if none is found."""
+    """Return the maximum at which some signs hold their parameters at zero, or None if none is found.
+
+    The parameters whose sign is wrong in the free `fit` are held first. Each round fits the others, and then
+    holds one more or releases one.
+    """
     model = problem.model
     sign = np.array([signs.get(name, 0) for name in model.parameters])
     solver, held = Solver(model, problem.observations, prune=True), sign * fit.theta < 0

@@ -37,7 +37,10 @@ class CompiledLogit:
     def odds_slopes(
         self, theta: np.ndarray, states: np.ndarray, ccp: np.ndarray, directions: np.ndarray
     ) -> OddsSlopes:
-        """Return the slopes along the columns of `directions`, in `states` whose probabilities are `ccp`."""
+        """Return the log odds' slopes along the columns of `directions`, by central differences at `theta`.
+
+        They are those of the flat `states`, whose probabilities (state, choice) are `ccp`.
+        """
         require(8 * ccp.size * directions.shape[1], "The logit's scores", "Use fewer states or features")
         slopes, likeliest = np.empty((directions.shape[1], *ccp.shape)), ccp.argmax(axis=1)[:, None]
         for own, step in zip(slopes, STEP * directions.T, strict=True):

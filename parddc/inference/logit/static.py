@@ -110,7 +110,10 @@ class StaticLogit:
     def odds_slopes(
         self, theta: np.ndarray, states: np.ndarray, ccp: np.ndarray, directions: np.ndarray
     ) -> OddsSlopes:
-        """Return the slopes, which are differences of features and so need not be stored."""
+        """Return the log odds' slopes along the columns of `directions`, in `states` with the chances `ccp`.
+
+        They are differences of features, so they are computed a block at a time and not stored.
+        """
         by_cell, firsts = self._features.reshape(-1, len(theta)), states[:, None] * ccp.shape[1]
         likeliest = np.broadcast_to(firsts + ccp.argmax(axis=1)[:, None], ccp.shape)
         # A choice without log odds is compared with itself, which gives it no slope.

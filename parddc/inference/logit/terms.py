@@ -1,7 +1,8 @@
 """Finds where the measurements' parameters start in the logit fit, and the directions to step in.
 
 Both come from the measured values alone, with each divided evenly among any hidden types. For a normal
-measurement that is least squares.
+measurement that is least squares. A *term* is one measurement's part of the log-likelihood. Its `columns` are
+the places of its parameters, of which the last is its standard deviation.
 """
 
 from collections.abc import Mapping
@@ -84,7 +85,7 @@ class TermFit:
         return scaled @ rotation[:rank].T / singular[:rank], scaled @ rotation[rank:].T
 
     def _refuse_collapse(self, theta: np.ndarray, floors: list[float], cause: str) -> None:
-        """Refuse a fit in which a free standard deviation has fallen to its floor."""
+        """Refuse a fit in which a term's free standard deviation has fallen to its entry of `floors`."""
         for term, floor in zip(self._terms, floors, strict=True):
             index = term.columns[-1]
             if index in self.free and not theta[index] > floor + 1e-100:

@@ -78,6 +78,9 @@ def effective_number(parts: np.ndarray, copies: np.ndarray) -> float:
 def clustered_variance(sums: ClusterSums, copies: np.ndarray, sizes: np.ndarray) -> tuple[float, float]:
     """Return the variance of the influences' total, and the effective number of clusters behind it.
 
+    Each cluster stands for so many independent `copies`. With few clusters the variance is at least that
+    under independent choices, and with about one it is just that.
+
     Each cluster's square is divided by one less its leverage, since the fit has followed it by that share
     (MacKinnon and White, 1985). `sizes` are the clusters' weights in the likelihood.
     """

@@ -3,6 +3,9 @@
 Derivatives come from finite differences, with the model built anew for each direction. That serves any
 outcome and any kind of model. Where the estimates have more coordinates than there is time for, the
 directions that matter most are taken exactly, and random ones measure what is left (Meyer and others, 2021).
+
+A shift of the estimates is a vector in *standard coordinates*, in which their errors would be uncorrelated
+with a variance of one if moves were independent and unweighted (see `data/first_stage.py`).
 """
 
 from collections.abc import Iterator, Sequence
@@ -31,7 +34,10 @@ class StageGradient(NamedTuple):
 
 
 class Directions(NamedTuple):
-    """Holds orthonormal columns. Those after the first `exact` are random, and stand for `others`."""
+    """Holds the directions in which derivatives are taken, as orthonormal `columns` (coordinate, direction).
+
+    Those after the first `exact` are a random sample from the remaining space, which has `others` dimensions.
+    """
 
     columns: np.ndarray
     exact: int
@@ -48,9 +54,11 @@ class Directions(NamedTuple):
 
 
 class FirstStages:
-    """Shifts a model along those of `stages` that it still follows. Their coordinates lie end to end.
+    """Shifts a model's transitions along the estimates of those `stages` that it still follows.
 
-    Sampled ones come last. A posterior leaves those out, so its coordinates are the first of the logit's.
+    The stages' coordinates lie end to end: `size` in all, of which `rank` are free, with each stage's in one
+    of `slices`. Stages whose transitions are sampled come last. A posterior leaves those out, so its
+    coordinates are the first of the logit's.
     """
 
     def __init__(self, model: Model, stages: Sequence[FirstStage], keeps_prior: bool = False) -> None:

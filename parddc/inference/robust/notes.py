@@ -43,7 +43,10 @@ def because(causes: list[str]) -> str:
 
 
 def widening_notes(entries: Mapping[str, Mapping[str, Any] | None], what: str) -> list[str]:
-    """Return a sentence for each main cause, on the quantities whose robust `what` it makes much wider."""
+    """Return a sentence for each main cause that makes some robust intervals much wider than the plain ones.
+
+    `entries` has each quantity's `robust_entry`, and `what` names the interval, such as "logit interval".
+    """
     by_cause: dict[str, dict[str, float]] = {}
     for name, robust in entries.items():
         if robust and why_wider(robust):

@@ -1,7 +1,7 @@
 """Turns a result's influence into its sampling variance.
 
 To first order, every result here moves with the data as a sum over choices: each adds its entry of one
-vector, which has the layout of `Sandwich.log_chances`. For the logit that vector holds scores, for the end
+vector, `effects`, in the layout of `Sandwich.log_chances`. For the logit it holds scores, for the end
 of a bound it holds differences of log probabilities, and for a posterior mean their covariances with the
 quantity. A unit's influence is its part of that sum, and of the first stages' errors.
 """
@@ -60,6 +60,11 @@ class Sandwich:
     def __init__(
         self, observations: Observations, data: Data, design: Design, sampling: bool = False
     ) -> None:
+        """Lay out `log_chances`, and find which of its entries each unit has observed.
+
+        `_visits` has the weighted counts (unit, observed cell). For each (observed cell, type), `_cells` has
+        the entry of its choice in `log_chances`, and `_rows` has its state's place among the visited.
+        """
         if data.measured and not design.panel:
             design = design._replace(panel=data.measured.panel)
         self.observations, self.design = observations, design
@@ -90,7 +95,11 @@ class Sandwich:
         self._set_clusters(choice_clusters(data, design.panel), [*self.first_stages.stages, *sampled])
 
     def _set_clusters(self, own: Clusters, stages: Sequence[FirstStage]) -> None:
-        """Number all clusters. A first stage from other units than the choices adds its own."""
+        """Number all clusters, beginning with the choices' `own`.
+
+        A first stage that was estimated from other units adds its clusters after those. A sample of units is
+        known by its checksum.
+        """
         panel = self.design.panel
         samples = {panel.checksum() if panel and stages else None: own}
         for stage in stages:
@@ -108,6 +117,7 @@ class Sandwich:
 
         That is each choice in each visited state, each hidden type in each group, and each sampled move.
         The parameters of any measurements stand in for the densities of their values, and come last.
+        `ccp`, `theta` and `moves`, the sampled transition probabilities, have a row for each solution.
         """
         count, model = len(theta), self.model
         chances = ccp.reshape(count, -1, model.n_choices)[:, self._states].reshape(count, -1)
@@ -132,9 +142,9 @@ class Sandwich:
     def covariances(self, with_logs: np.ndarray, with_chances: np.ndarray, means: np.ndarray) -> np.ndarray:
         """Return a quantity's covariances with the `log_chances`, made safe for choices that were never made.
 
-        Such a choice's log chance may swing widely at no cost, so the covariance with its chance, over the
-        mean chance, stands in. The two agree to first order. With hidden types, any choice may be one that
-        its type never made.
+        Such a choice's log chance may swing widely at no cost. So in place of its entry of `with_logs` stands
+        the covariance with its chance, `with_chances`, over the mean chance, `means`. The two agree to first
+        order. With hidden types, any choice may be one that its type never made.
         """
         covariances, unseen = with_logs.copy(), slice(self._ends[0]) if self._hidden else self._unseen
         covariances[unseen] = with_chances[unseen] / means[unseen]
@@ -182,7 +192,11 @@ class Sandwich:
         return self._by_cell(types * _centred(by_type, types)[0])
 
     def _of_choices(self, effects: np.ndarray, reference: FittedChances) -> tuple[np.ndarray, np.ndarray]:
-        """Return each unit's influence through its choices and values, and its variance under the model."""
+        """Return each unit's influence through its choices and values, and its variance under the model.
+
+        The influence sums the `effects` of the unit's choices, each less its mean in its state. With hidden
+        types it is averaged over the unit's chances of the types, and includes the effects of their shares.
+        """
         choices, shares, _ = np.split(effects, self._ends)
         ccp, share_chances, _ = np.split(reference.chances, self._ends)
         width = self.model.n_choices
@@ -222,6 +236,8 @@ class Sandwich:
         """
         sums = self._summed(self._own, *self._of_choices(effects, reference))
         first = self._ends[1]
+        # A posterior has sampled transitions among its parameters, so their moves count in the plain
+        # variance.
         for stage in self._sampled:
             last = first + len(stage.sampled)
             standard = np.zeros((len(stage.mass), 1))

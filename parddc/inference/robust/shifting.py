@@ -4,6 +4,8 @@ Given the state and the choice, the estimated variables move independently of th
 a row changes by the same factor as the chance of its next value of those variables. A row counts as
 estimated only where its law of them still is the estimate. That leaves alone the rows that a
 counterfactual, or a later change of the model, has stated otherwise.
+
+A *law* is one estimated distribution of the next *value*, which is a code for all of the stage's variables.
 """
 
 from dataclasses import replace
@@ -79,6 +81,7 @@ class EstimatedRows:
 
         shape = (model.n_states, self._table.shape[1])
         by_value = sparse.csr_array((np.ones(size), (np.arange(size), stage.value)), shape)
+        # Keep the rows whose chances, summed over the next states with each value, are still the table's.
         for period, choice in np.argwhere(estimated.any(axis=2)).tolist():
             states = np.flatnonzero(estimated[period, choice])
             own, matrix = cells[period, choice, states], model.given_transitions[period][choice]

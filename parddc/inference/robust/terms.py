@@ -28,7 +28,11 @@ class TermInfluence:
         return [(theta[:, term.columns] - term.centre) / unit for term, unit in pairs]
 
     def by_unit(self, effects: np.ndarray, theta: np.ndarray, units: int) -> np.ndarray:
-        """Return the weighted influences of these `effects`, and their variances: (2, unit, type)."""
+        """Return each unit's influence through its values, and the variance of that, as (2, unit, type).
+
+        `effects` has the layout of `Sandwich.log_chances`. A term's entries of it are a step in that term's
+        parameters, from `theta`.
+        """
         sums, first = np.zeros((2, units, 1)), self._first
         for term, unit in zip(self._terms, self._units, strict=True):
             step = effects[first : first + len(unit)] * unit

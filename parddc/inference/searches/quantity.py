@@ -82,7 +82,10 @@ class SearchedQuantity:
     def _arguments(
         self, points: Reported, solutions: Sequence[RawSolution | None]
     ) -> tuple[np.ndarray, list[Solved | None], Code]:
-        """Return what a `Reading` takes."""
+        """Return what a `Reading` takes: the parameters, each model's solution, and a function.
+
+        That function evaluates outcomes written in Python on the solution of one of `models`.
+        """
         solved = [each and self._solved(index, points, *each) for index, each in enumerate(solutions)]
 
         def code(outcomes: Mapping[str, Outcome], index: int) -> dict[str, np.ndarray]:

@@ -43,7 +43,7 @@ def _band(robust: RobustRun | None, values: dict[str, np.ndarray], level: float)
 
 
 def _reader(folder: RunFolder, estimands: Estimands, level: float) -> Callable[..., CurveValues]:
-    """Return a function from a name, an outcome, a label and the x of some quantities to their curve.
+    """Return a function that makes one `CurveValues`, from its labels and the x of each of its quantities.
 
     The estimands are the run's own, or new ones, which are evaluated on thinned draws.
     """

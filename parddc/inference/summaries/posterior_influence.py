@@ -1,7 +1,8 @@
 """Computes each unit's influence on a posterior mean, and on the end of a likelihood set.
 
 A unit with the log-likelihood l moves the posterior mean of q by Cov(q, l): Giordano's infinitesimal
-jackknife. The first stages g move it by E dq/dg + Cov(q, dL/dg). No second run is needed.
+jackknife. With L the sum of all l, the first stages' estimates g move it by E dq/dg + Cov(q, dL/dg). Means
+and covariances are over the posterior, so no second run is needed.
 
 A unit moves an end at the point e by its Lagrange multiplier times l(e) - E l. The first stages are taken to
 move the end as they move the mean. Ends have nearly discrete shocks, under which a derivative in g mostly
@@ -103,7 +104,10 @@ class PosteriorInfluence:
     def _gradients(
         self, values: Mapping[str, np.ndarray], effects: Mapping[str, np.ndarray], reference: FittedChances
     ) -> dict[str, StageGradient]:
-        """Return how the first stages move each posterior mean."""
+        """Return how the first stages move each posterior mean: E dq/dg + Cov(q, dL/dg), by differences.
+
+        `values` has each quantity at `_draws`, and `effects` its covariances with the log chances.
+        """
         sandwich, stages, names = self.sandwich, self.sandwich.first_stages, list(values)
         directions = stages.directions(DIRECTIONS, self._leading() if stages.rank > DIRECTIONS else ())
         if not stages.rank:

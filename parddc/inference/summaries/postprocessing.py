@@ -48,6 +48,7 @@ def merge(sources: Sequence[RunFolder], out: Path) -> RunFolder:
         with_design = [source for source in sources if source.design.recorded] or sources
         if logit := next(filter(None, (source.read_extra("logit") for source in with_design)), None):
             folder.write_extra("logit", logit)
+        # Keep the spreads of all runs that share the first one's design. An earlier run's take precedence.
         if robust := [record for source in with_design if (record := source.read_extra(EXTRA))]:
             alike = [record for record in robust[::-1] if record["design"] == robust[0]["design"]]
             spreads = {key: spread for record in alike for key, spread in record["spreads"].items()}

@@ -38,9 +38,11 @@ def _differences(folder: RunFolder, source: Model) -> list[str]:
 
 
 def _with_code(folder: RunFolder, source: Model | None, estimated: bool = False) -> Model:
-    """Return the run's model, with the function that built `source` and its outcomes that are not stored.
+    """Return a copy of the run's model with what a folder cannot hold, taken from the user's `source`.
 
-    Without `source`, a built-in model is made again. `estimated` transitions are not compared.
+    That is the function that built it, which counterfactuals call again, and any outcomes that are not
+    stored. Without `source`, a built-in model is made again. `source` must be the run's model, except in its
+    transitions if these were `estimated` from the data.
     """
     model, stated = copy.copy(folder.target.model), folder.document.get("model", {})
     model.outcomes = {}
@@ -63,7 +65,11 @@ def _with_code(folder: RunFolder, source: Model | None, estimated: bool = False)
 
 
 def _estimands(folder: RunFolder, model: Model, outcomes: Any, counterfactuals: Any) -> Estimands:
-    """Return the run's estimands with the new ones, which replace any of the same name."""
+    """Return the run's estimands with the new ones, which replace any of the same name.
+
+    A stored outcome that was written in Python is None. Unless it is given again it is left out, and so is
+    any outcome that names it.
+    """
     stored = folder.estimands
     outcomes = as_named(outcomes, "outcomes")
     if not outcomes and not counterfactuals:

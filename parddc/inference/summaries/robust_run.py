@@ -1,7 +1,8 @@
 """Computes robust versions of a run's posterior intervals and likelihood sets.
 
 The spreads behind them are kept in the run's folder. That saves the next summary the work, and serves
-outcomes written in Python once their code is gone.
+outcomes written in Python once their code is gone. A spread's key is its quantity's name, followed for the
+end of a set by a space and that end's value.
 """
 
 import hashlib
@@ -38,7 +39,10 @@ def _digests(folder: RunFolder, logliks: np.ndarray) -> dict[str, str]:
 
 
 def _stored(folder: RunFolder, digests: Mapping[str, str], without_code: Sequence[str]) -> dict[str, Any]:
-    """Return the stored spreads that still hold. Those that cannot be found again outlast more draws."""
+    """Return the stored spreads that still hold, given the `digests` of the design and the draws.
+
+    More draws outdate them, except those of the quantities `without_code`, which cannot be found again.
+    """
     with suppress(InputError, KeyError, TypeError):  # a damaged record only costs its work
         record = folder.read_extra(EXTRA)
         if record and record["design"] == digests["design"]:
@@ -55,7 +59,9 @@ class RobustRun:
     """Gives the robust intervals of quantities with the draws `values` (chain, draw), and of any `sets`.
 
     `quantities` has any code that is at hand. The values are those that the run `stored`, or else those
-    of new estimands at every `thin`th draw.
+    of new estimands at every `thin`th draw. `leading` gives the logit's gradients in the first stages, which
+    pick the directions to differentiate in. `lacking` names the quantities that get no interval for want of
+    their code.
     """
 
     def __init__(
@@ -110,7 +116,10 @@ class RobustRun:
         return [None if status == "unbounded" else f"{name} {end!r}" for end, status in pairs]
 
     def _ends(self, name: str) -> dict[str, SetEnd]:
-        """Return the bounded ends of a quantity's likelihood set, by the keys of their spreads."""
+        """Return the bounded ends of a quantity's likelihood set, by the keys of their spreads.
+
+        An end's multiplier is how far it would move if the set were one log point deeper.
+        """
         if name not in self._sets.points:
             return {}
         found, median = {}, np.median(self._values[name])
@@ -128,7 +137,11 @@ class RobustRun:
         return self._estimands.natural_limits(self._target.model, self._target.prior.signs, name)
 
     def interval(self, name: str, hpd: list[float] | None) -> dict[str, Any] | None:
-        """Return the HPD interval, widened about the median until it has the variance that it lacks."""
+        """Return the robust version of the `hpd` interval, with the chance that the quantity is "positive".
+
+        The draws are stretched about their median until they gain the excess of the robust variance over the
+        plain one. Draws that hardly vary are replaced by a normal distribution with that excess.
+        """
         if hpd is None or not (spread := self._spreads.get(name)):
             return None
         draws = self._values[name].ravel()
@@ -147,7 +160,8 @@ class RobustRun:
     def likelihood_set(self, name: str, interval: Mapping[str, Any] | None) -> dict[str, Any] | None:
         """Return the set with each end moved out by the error that it lacks, times the set's threshold.
 
-        It also holds the posterior's robust `interval`.
+        The threshold is the root deviance at the set's edge. What an end lacks is the excess of its robust
+        standard error over the plain one. The result also holds the posterior's robust `interval`.
         """
         if name not in self._sets.points:
             return None

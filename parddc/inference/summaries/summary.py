@@ -102,8 +102,12 @@ def _leading(posterior: Posterior, names: list[str] | None, unchanged: list[str]
 
 
 def _set_entries(posterior: Posterior, sets: CredibleSets, level: float) -> dict[str, dict[str, Any]]:
-    """Return each quantity's sets and the points behind their ends, under the key for their kind."""
+    """Return each quantity's sets and the points behind their ends, under the key for their kind.
+
+    The key is "restricted_set" if the run restricted the shocks, and else "identified_set".
+    """
     run, usual = posterior.origin or posterior, {}
+    # `usual` has the posterior medians of the parameters whose intervals leave out zero.
     for name in posterior.folder.target.model.parameters:
         if (ends := hpd(run.values[name], level)) and ends[0] * ends[1] > 0:
             usual[name] = float(np.median(run.values[name]))
@@ -222,7 +226,10 @@ def _restriction(posterior: Posterior) -> str | None:
 def _without_sets(
     posterior: Posterior, level: float, names: list[str] | None, code: Quantities | None
 ) -> tuple[dict[str, Any], RobustRun | None]:
-    """Return all of a summary that needs no search, and the source of its robust intervals."""
+    """Return all of a summary that needs no search, and the source of its robust intervals.
+
+    `names` are the quantities to report, or None for all. `code` evaluates any outcomes written in Python.
+    """
     folder, values, prior, new = posterior.folder, posterior.values, posterior.prior, posterior.quantities
     fit, notes = logit_of(posterior, level)
     logit = fit.numbers["quantities"] if fit else {}

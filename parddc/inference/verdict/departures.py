@@ -118,7 +118,11 @@ class Departures:
         return changes
 
     def _extended(self, terms: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """Return `terms`, followed by the principal components of what they leave of `directions`."""
+        """Return `terms`, followed by the principal components of what they leave of `directions`.
+
+        Both have flat rows over (situation, choice). Products are weighted by the expected counts, which
+        makes them Fisher information, and the rows returned are orthonormal in it.
+        """
         weighted = directions * self._expected
         largest = np.einsum("ic,ic->i", weighted, directions).max(initial=0)
         left = directions - (weighted @ terms.T) @ terms
@@ -127,7 +131,12 @@ class Departures:
         return np.vstack([terms, (axes[:, kept] / np.sqrt(information[kept])).T @ left])
 
     def first_stage_effects(self, terms: np.ndarray, stages: FirstStages) -> np.ndarray:
-        """Return how each term's score moves with each standard coordinate of the first stages."""
+        """Return how each term's score moves with the estimated transitions, as (term, standard coordinate).
+
+        A term's score is its sum over the observed choices less its expected sum, and the transitions move
+        the latter. Only products of the rows are used, so the sign is left off. In standard coordinates the
+        errors of the first stages have a variance of one.
+        """
         directions, totals = stages.directions(DIRECTIONS), self._situations.counts.sum(axis=1, keepdims=True)
         slopes = np.empty((directions.columns.shape[1], len(terms)))
         for row, (model, _) in zip(slopes, stages.along(directions, Estimands({}, {})), strict=True):

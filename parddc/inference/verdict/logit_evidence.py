@@ -59,7 +59,11 @@ def logit_evidence(m: np.ndarray, prior_m: np.ndarray) -> dict[str, Any] | None:
 
 
 def _restrictions(model: Model, held: Mapping[str, float]) -> int:
-    """Count what holding these values rules out, given that the shocks' means and scale are free."""
+    """Count the restrictions that holding these values imposes, beyond a choice of origin and unit.
+
+    The shocks' means and scale are free, and can make up for some held values. Each row of `moves` says how
+    one value moves with those, so the count is the number of rows less their rank.
+    """
     rows = [model.parameters.index(name) for name in held]
     values = np.array(list(held.values())) * are_coefficients(model)[rows]
     moves = np.column_stack([Normalisation(model).matrix[rows], values])

@@ -63,6 +63,7 @@ class StatesAndBeliefs:
 
         states = self._cells // model.n_choices
         self._place = states[0]
+        # Number the situations: split the states by the rounded belief in each further type in turn.
         for belief in self._beliefs(ccp, theta)[1:]:
             codes = self._place * (_BELIEF_STEPS + 1) + np.rint(_BELIEF_STEPS * belief).astype(int)
             _, first, self._place = np.unique(codes, return_index=True, return_inverse=True)

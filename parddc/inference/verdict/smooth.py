@@ -42,7 +42,11 @@ class SmoothTest(NamedTuple):
 
 
 def _gain(terms: DepartureTerms, counts: np.ndarray, start: np.ndarray) -> tuple[float, np.ndarray]:
-    """Return the most log-likelihood that the first `len(start)` terms gain, and their coefficients."""
+    """Return the most log-likelihood that the first `len(start)` terms gain, and their coefficients.
+
+    The logit's chances are tilted by exp(coefficients @ terms), and rescaled in each situation. `counts` are
+    the choices (situation, choice), and the search begins at the coefficients `start`.
+    """
     from scipy.optimize import minimize  # slow to import
 
     if not len(start):
@@ -89,14 +93,20 @@ def _design_effects(terms: DepartureTerms, situations: Situations, panel: Panel 
 
 
 def _sizes(terms: DepartureTerms, choices: float) -> list[int]:
-    """Return the numbers of terms to test, with so many effective `choices` in the data."""
+    """Return the numbers of terms to test, with so many effective `choices` in the data.
+
+    Each test has all the `held` terms, and 0, 1, 2, 4, ... of the shape's, up to as many as the data support.
+    """
     most = min(len(terms.values) - terms.fitted - terms.held, max(int(choices / CHOICES_A_TERM), 1))
     shapes = {0, most, *(2**power for power in range(most.bit_length()))}
     return sorted({terms.held + count for count in shapes} - {0})
 
 
 def _p_value(gain: float, covariance: np.ndarray) -> float:
-    """Return the chance of so large a gain from scores with this covariance, after Satterthwaite."""
+    """Return the chance of so large a gain from scores with this covariance.
+
+    Twice the gain is referred to the scaled chi-square with its mean and variance (Satterthwaite).
+    """
     mean, half_variance = np.trace(covariance), np.sum(covariance**2)
     return float(chdtrc(mean**2 / half_variance, 2 * max(gain, 0) * mean / half_variance))
 
@@ -104,17 +114,25 @@ def _p_value(gain: float, covariance: np.ndarray) -> float:
 def smooth_test(
     model: Model, data: Data, signs: Mapping[str, int], design: Design | None = None
 ) -> SmoothTest:
-    """Fit the logit as `parddc mle` does, with these stated signs, and test it."""
+    """Fit the logit as `parddc mle` does, and test it against the mixtures near it.
+
+    `signs` has 1 or -1 for each parameter whose sign the user stated. `design` has the clusters, weights and
+    first stages that the test allows for, and by default comes from the data. Longer and longer lists of
+    terms are added to the logit, and the result is that of the list with the least p-value.
+    """
     design = design or design_of(model, data)
     problem = LogitProblem(model, data.observed, preferring(signs))
     free = problem.fit()
     theta = within_signs(problem, free, signs).theta
     situations = situations_of(problem.observations, theta)
     departures = Departures(problem, theta, situations)
+    # The first `terms.fitted` terms are the logit's own parameters, and the others are tested.
     terms = departures.terms(stopped=(theta == 0) & (free.theta != 0))
     if len(terms.values) == terms.fitted:
         return SmoothTest(1.0, 0, 0.0, 1.0)
 
+    # The tested terms' scores would have the identity as their covariance, if choices were independent and
+    # transitions known. `effects` and `shifts` allow for each in turn.
     effects = _design_effects(terms, situations, design.panel)
     shifts = departures.first_stage_effects(
         terms.values[terms.fitted :], FirstStages(model, design.first_stages)
@@ -122,6 +140,7 @@ def smooth_test(
     # The moves behind the first stages are taken to have the design effect of the choices.
     covariance = (np.eye(len(effects)) + shifts @ shifts.T) * np.sqrt(np.outer(effects, effects))
     sizes = _sizes(terms, situations.counts.sum() / effects.mean())
+    # What the logit's own terms gain does not count against it. Each fit starts from the one before.
     own_gain, coefficients = _gain(terms, situations.counts, np.zeros(terms.fitted))
     tests = []
     for size in sizes:
@@ -130,4 +149,4 @@ def smooth_test(
         p_value = _p_value(gain - own_gain, covariance[:size, :size])
         effect = float(covariance.diagonal()[:size].mean())
         tests.append(SmoothTest(min(len(sizes) * p_value, 1.0), size, gain - own_gain, effect))
-    return min(tests)
+    return min(tests)  # by p-value, the first field

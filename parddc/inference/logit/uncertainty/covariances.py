@@ -4,7 +4,7 @@ With H the negative Hessian and g the score of one choice, they are
 
     hessian     inverse(H)
     outer       inverse(sum of g g' over choices)
-    clustered   inverse(H) (sum of G G' over clusters) inverse(H) C / (C - 1), where G sums a cluster's g.
+    clustered   inverse(H) (sum of G G' over C clusters) inverse(H) C / (C - 1), where G sums a cluster's g.
 
 A measured value has a score of its own. With hidden types g is the score of a whole history.
 """
@@ -21,7 +21,11 @@ from parddc.inference.robust.clusters import choice_clusters, counts_by_unit
 
 
 def _by_cluster(problem: LogitProblem, data: Data) -> sparse.csc_array:
-    """Return each cluster's weight on each history, or each cell and value, over the root of its copies."""
+    """Return the matrix (cluster, observation) whose product with the scores gives each cluster's G.
+
+    An observation is a history, or else a cell or a measured value. A cluster that stands for several
+    independent copies is divided by the root of their number, so that G G' is the sum over the copies.
+    """
     if data.histories:
         by_unit = sparse.diags_array(data.histories.weights)
     else:

@@ -26,6 +26,8 @@ def curved_interval(problem: LogitProblem, theta: np.ndarray, name: str, ends: l
     half, slope = (ends[1] - ends[0]) / 2, problem.basis[index] @ root
     if not (half and slope.any() and problem.basis[profile.indices].any()):  # nothing moves, or it is linear
         return ends
+    # The ellipsoid is centre + axes @ u for unit vectors u. To first order the coefficient spans `ends` on
+    # it.
     axes = problem.standard_basis @ root * half / np.linalg.norm(slope)
 
     def furthest(way: int) -> float:

@@ -18,7 +18,11 @@ Estimates = dict[str, tuple[float, np.ndarray]]  # by name, a value and its grad
 
 
 def _outcomes(problem: LogitProblem, fit: LogitFit, quantities: Quantities, notes: list[str]) -> Estimates:
-    """Return each outcome's estimate, NaN where it is not identified, and its gradient in `problem.basis`."""
+    """Return each outcome's estimate, NaN where it is not identified, and its gradient in `problem.basis`.
+
+    Gradients are central differences. An outcome is not identified if it changes along a direction of
+    `problem.flat`. One whose Python code fails is left out, and the reason is added to `notes`.
+    """
     model, rank = problem.model, problem.basis.shape[1]
     steps = np.vstack([np.zeros(model.n_parameters), STEP * problem.basis.T, -STEP * problem.basis.T])
     thetas = problem.standardisation.along(fit.theta, np.vstack([steps, _FLAT_STEP * problem.flat.T]))

@@ -1,8 +1,8 @@
 """Computes each unit's influence on the logit's estimates, through its choices and its moves.
 
 With H the negative Hessian, a unit whose log-likelihood has the gradient s moves a quantity q by
-grad(q)' inverse(H) s. The first stages g move it by dq/dg + grad(q)' inverse(H) d2L/(dtheta dg), as in
-Murphy and Topel (1985).
+grad(q)' inverse(H) s. With L the whole log-likelihood, the first stages' estimates g move it by
+dq/dg + grad(q)' inverse(H) d2L/(dtheta dg), as in Murphy and Topel (1985).
 """
 
 from collections.abc import Mapping
@@ -72,7 +72,11 @@ class LogitInfluence:
     def _gradients(
         self, theta: np.ndarray, reported: np.ndarray, quantities: Quantities
     ) -> Mapping[str, StageGradient]:
-        """Return how the first stages move each quantity, once the parameters are fitted again."""
+        """Return how the first stages move each quantity, once the parameters are fitted again.
+
+        This is the second formula of the module's docstring, by forward differences: the model is built anew
+        one step along each direction, and one Newton step stands for the new fit.
+        """
         stages, model = self._sandwich.first_stages, self._sandwich.model
         entries = sum(matrix.nnz for period in model.given_transitions for matrix in period)
         directions = stages.directions(
@@ -83,6 +87,7 @@ class LogitInfluence:
         names, point = list(self._slopes), Draws.of(reported, None, model.n_choices)
         slopes = np.array(list(self._slopes.values()))
         counts = self._sandwich.pooled(self._reference)
+        # With hidden types, a shift also changes each unit's chances of the types, and so each type's counts.
         through_types = np.array([self._sandwich.count_changes(own, self._reference) for own in self._scores])
 
         def score_in(model: Model) -> np.ndarray:
@@ -114,7 +119,10 @@ class LogitInfluence:
         return name in self._slopes and abs(self._values[name]) > 0
 
     def denominator(self, name: str, parameter: str, signed: bool) -> Denominator:
-        """Describe a parameter, or any other of the estimates, by which the quantity `name` is divided."""
+        """Return what Fieller's interval needs of the estimate `parameter`, by which `name` is divided.
+
+        The variances are the robust ones. `signed` says that the divisor's sign is known.
+        """
         relative = 1 / self._values[parameter]
         own, other = (self._spread(self._slopes[each], self.gradients[each]).se for each in (name, parameter))
         correlation = 0.0

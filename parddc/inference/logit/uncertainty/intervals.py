@@ -65,7 +65,7 @@ def with_interval(entry: dict[str, Any], level: float, errors: str) -> dict[str,
 def _denominators(
     name: str, estimates: Estimates, covariance: np.ndarray, model: Model, asked: _Asked
 ) -> list[Denominator]:
-    """Describe all that a quantity is divided by."""
+    """Return what Fieller's interval needs of each estimate by which the quantity `name` is divided."""
     found, slope = [], estimates[name][1]
     for divisor in asked.estimands.divisors(model, name):
         relative = estimates[divisor][1] / estimates[divisor][0]
@@ -103,6 +103,7 @@ def _entries(
             ends, sign = curved_interval(problem, fit.theta, name, entry["ci"]), signs.get(name, 0)
             entry["ci"] = [end if not sign or sign * end > 0 else 0.0 for end in ends]
         if entry["ci"] and name in shares:
+            # Half the interval's length, in log odds
             half = np.diff(entry["ci"])[0] / (2 * estimate * (1 - estimate))
             entry["ci"] = expit(logit(estimate) + np.array([-half, half])).tolist()
         if entry["ci"] and (divisors := _denominators(name, estimates, covariances[errors], model, asked)):
@@ -122,7 +123,8 @@ def _follow_profile(
     """Where standard errors mislead, give `entries` the intervals of the profile likelihood, and say if so.
 
     At a value of a nonlinear parameter whose root deviance is r, the others may stray by the root of
-    z ** 2 - r ** 2 of their own standard errors, where z is the critical value.
+    z ** 2 - r ** 2 of their own standard errors, where z is the critical value. A quantity's interval is the
+    hull of those at several such values. The problem is left at the last of these fits.
     """
     profile, names = problem.profile, problem.model.parameters
     assert profile
@@ -132,10 +134,10 @@ def _follow_profile(
     for index in irregular:
         for point in (*profile.solutions(), *profile.over(index, level)):
             room = critical_value(level) ** 2 - profile.root_deviance(point) ** 2
-            if room < -0.1:
+            if room < -0.1:  # the point is outside the set by more than the error in finding its ends
                 continue
             given = problem.fit_from(point.theta, irregular if fit.converged else profile.indices)
-            own = 2 * NormalDist().cdf(np.sqrt(max(room, 1e-12))) - 1
+            own = 2 * NormalDist().cdf(np.sqrt(max(room, 1e-12))) - 1  # the level that reaches so far
             covariances = covariances_at(problem, given.theta, data)
             estimates = estimates_of(problem, given, asked.quantities, [])
             for name, entry in _entries(problem, given, estimates, covariances, asked, own).items():
@@ -247,7 +249,12 @@ def logit_result(
     prefer: Preference | None = None,
     design: Design | None = None,
 ) -> LogitResult:
-    """Fit the logit. `se` and `ci` use `errors`, and what does not exist is None."""
+    """Fit the logit under any stated `signs`, and give each quantity its estimate and intervals.
+
+    A quantity's `se` and `ci` use the kind of `errors` named, and what does not exist is None. `prefer` picks
+    among the labellings of hidden types. `design` has the units and first stages for the robust intervals,
+    and by default comes from the data.
+    """
     check_level(level)
     if errors not in ERRORS:
         raise InputError(f"errors must be one of {', '.join(ERRORS)}, but it is {errors!r}.")

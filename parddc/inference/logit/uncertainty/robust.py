@@ -26,7 +26,10 @@ def robust_ends(
     signs: Mapping[str, int],
     level: float,
 ) -> list[Any]:
-    """Return the ends for one quantity, where None is an infinite one."""
+    """Return the ends of one quantity's robust interval, where None is an infinite one.
+
+    A type's share gets the interval of its log odds, a ratio gets Fieller's, and any other is symmetric.
+    """
     quantile = spread.quantile(level)
     reach = quantile * spread.se * np.array([-1, 1])
     if model.types and name in model.types.share_names and 0 < estimate < 1:
