@@ -97,7 +97,11 @@ class _ExpectedValue(ChoiceProbability):
 
 
 def _of_market(game: Game, outcome: OfUnits) -> OfUnits:
-    """Return the outcome of the market that has the same value."""
+    """Return the outcome of the market that has the same value.
+
+    A choice's probability or share becomes the mean of a table by state and profile, and a total its sum.
+    Welfare stays as it is.
+    """
     if isinstance(outcome, Welfare):
         return outcome
     keywords = {field.name: getattr(outcome, field.name) for field in fields(outcome)}  # type: ignore[arg-type]
@@ -153,7 +157,11 @@ class OverPlayers:
         return self._translated(dynamics).concerns_anyone(_market_dynamics(dynamics))
 
     def rule(self, dynamics: Dynamics) -> Rule:
-        """Return how to evaluate it on many equilibria."""
+        """Return how to evaluate it on many equilibria.
+
+        The rule turns the players' probabilities into those of profiles, and applies the market's own rule.
+        For welfare, the market's Emax is the sum over the players that count.
+        """
         of_market = self._translated(dynamics).rule(_market_dynamics(dynamics))
         counted = select_players(self._game, self._outcome.players)
         is_welfare = isinstance(self._outcome, Welfare)

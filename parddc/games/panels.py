@@ -27,7 +27,10 @@ def _cells_of_players(game: Game) -> np.ndarray:
 
 
 def _panel_by_player(game: Game, panel: Panel) -> tuple[Panel, np.ndarray]:
-    """Return rows by market, player and time, and the market's row that each comes from."""
+    """Return rows by market, player and time, and the market's row that each comes from.
+
+    The new rows' `period` holds the player, since a game's arrays have players where others have periods.
+    """
     players = len(game.players)
     order = np.argsort(np.tile(panel.unit, players), kind="stable")
     player, row = np.divmod(order, len(panel.unit))
@@ -41,6 +44,7 @@ def read_markets(game: Game, source: Any, keys: DataKeys) -> Data:
     market = read_panel(game.joint, source, keys)
     cells, players = _cells_of_players(game), len(game.players)
     places = (np.tile(np.arange(cells.shape[1]), players), cells.ravel())
+    # This matrix turns a count of a (state, profile) into one count for each player's choice.
     spread = sparse.csr_array((np.ones(cells.size), places), (cells.shape[1], game.available.size))
     counts = (market.counts.ravel() @ spread).reshape(game.shape)
     panel, entries, rows = market.panel, market.entries, market.rows

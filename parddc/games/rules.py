@@ -88,7 +88,11 @@ class GameRules:
     def features(
         self, payoff: Callable[..., Any], parameters: Iterable[str] | None
     ) -> tuple[np.ndarray, list[str]]:
-        """Return the features as a `Game` takes them, and the names of their parameters."""
+        """Return the features as a `Game` takes them, and the names of their parameters.
+
+        They are (rivals' profile, player, state, choice, parameter). If no `parameters` are given, their
+        order is that in which `payoff` first names them.
+        """
         _check_signature("payoff", payoff, "state", "me", "rivals")
         n_players, n_states, n_choices = self.available.shape
         shape = (n_players, n_choices**n_players, n_states)

@@ -173,6 +173,7 @@ def log2(typing: Any, x: Any) -> Any:
             return vector([vector.element(number)] * vector.count)
 
         # With the power 2 ** n that is nearest to x, log2 x = n + 2 atanh(s) / log 2.
+        # `field` is n plus the bias. `shifted` is the same as a float, plus 2 ** digits, with no conversion.
         field = builder.lshr(
             builder.bitcast(builder.fmul(value, same(kind, 2**0.5)), words), same(words, digits)
         )

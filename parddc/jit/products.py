@@ -64,7 +64,10 @@ def narrowed(matrix: np.ndarray, rows: int = 1, columns: int = 1) -> np.ndarray:
 
 
 def _emit_block(builder: Any, arrays: list[Any], row: Any, column: Any, width: int) -> None:
-    """Emit c += a b for `ROWS` rows from `row` on, and `width` columns from `column` on."""
+    """Emit c += a b for `ROWS` rows from `row` on, and `width` columns from `column` on.
+
+    `arrays` are c, a and b. Each row keeps a vector of running sums, while one loop goes over b's rows.
+    """
     c, a, b = arrays
     vector = ir.VectorType(ir.FloatType(), width)
 

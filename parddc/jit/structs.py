@@ -157,7 +157,11 @@ def _scalar_reader(offset: int, dtype: np.dtype) -> property:
 
 
 def _describe(kind: Any, value: Any) -> tuple[int, ...]:
-    """Return the words that stand for an array, a struct or a routine. A routine is compiled if need be."""
+    """Return the words that stand for an array, a struct or a routine. A routine is compiled if need be.
+
+    An array is its address and shape, and a struct its address. A routine is the address of its compiled
+    function, and that of its struct.
+    """
     if isinstance(kind, types.Array):
         if value.dtype != kind.dtype.name or value.ndim != kind.ndim or not value.flags.c_contiguous:
             raise TypeError(f"expected {kind}, got {value.dtype} of shape {value.shape}")

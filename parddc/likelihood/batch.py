@@ -27,7 +27,9 @@ def solve_each(
 ) -> None:
     """Solve every draw into `ccp` (draw, period, state, choice), `emax` and `loglik`.
 
-    Each starts from h = 0 or, if `chained`, from the last one's solution. Cells that were dropped get NaN.
+    Every array has a row for each draw. `probabilities` are the terms of any unknown transitions, and
+    `terminal_scale` multiplies terminal values that are given as numbers. A solve starts from zero or, if
+    `chained`, from the last one's solution. Cells that were dropped get NaN.
     """
     cells, g = problem.cells, problem.system.transitions
     for row in range(len(theta)):
@@ -42,6 +44,7 @@ def solve_each(
         # The logit has no components. A mixture without any is a draw that is missing.
         has_shocks = cells.m > 0 or weights.shape[1] == 0
         loglik[row] = problem.evaluate(False) if has_shocks else math.nan
+        # Emax is q + level. An infinite horizon solves for it relative to a reference state.
         if problem.system.reference >= 0:
             q, level = problem.relative, problem.gain / (1.0 - g.discount)
         else:

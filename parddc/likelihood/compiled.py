@@ -145,7 +145,11 @@ class _CellLayout:
         return result
 
     def strips(self, free: list[int], held: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield the strips for `new_payoffs`: each period's choices, and then the terminal value's."""
+        """Yield the strips for `new_payoffs`: each period's choices, and then the terminal value's.
+
+        A strip is one choice in one period, as (coefficient, cell). It has the features of the parameters
+        whose indices are `free`, and last the payoff at the `held` values of the others.
+        """
         model = self.model
         linear, last = model.features, model.terminal_features
         if model.nonlinear:
@@ -165,7 +169,10 @@ class _CellLayout:
 
 
 def _set_up_newton(problem: Likelihood, layout: _CellLayout, free: list[int], held: np.ndarray) -> None:
-    """Give the problem the linear system, features and routines of an infinite horizon."""
+    """Give the problem the linear system, features and routines of an infinite horizon.
+
+    `free` has the indices of the parameters in its theta, and `held` the values of all, with 0 for those.
+    """
     model = layout.model
     width, size = layout.starts[-1], len(problem.values)
     problem.system = _system_of(model)
@@ -183,7 +190,11 @@ def _set_up_newton(problem: Likelihood, layout: _CellLayout, free: list[int], he
 
 
 def _set_up_induction(problem: Likelihood, layout: _CellLayout, free: list[int], held: np.ndarray) -> None:
-    """Give the problem the payoffs, pieces and routines of a finite horizon, or of a static model."""
+    """Give the problem the payoffs, pieces and routines of a finite horizon, or of a static model.
+
+    `free` has the indices of the parameters in its theta, and `held` the values of all, with 0 for those.
+    Each period's cells, states and sums are cut into `problem.parts` pieces, for threads to share.
+    """
     model, starts, parts = layout.model, layout.starts, problem.parts
     induction = backward.Induction(problem=problem, starts=indices(starts))
     induction.payoffs = payoffs = new_payoffs(layout.strips(free, held), len(free))
@@ -231,7 +242,7 @@ def _set_up_induction(problem: Likelihood, layout: _CellLayout, free: list[int],
 
 
 def _borrow(cells: Cells, lender: Cells) -> None:
-    """Make the cells use the lender's mixture and working memory."""
+    """Make the cells use the lender's mixture and working memory, which must be at least as large."""
     cells.weights, cells.locations, cells.scales = lender.weights, lender.locations, lender.scales
     for name in ("values", "ccp", "parts", "emax", "adjoint"):
         own = getattr(cells, name)

@@ -153,7 +153,7 @@ def _block(matrix: sparse.csr_array, states: np.ndarray, numbers: np.ndarray) ->
 
 
 def _group_model(model: Model, states: np.ndarray, numbers: np.ndarray) -> Model:
-    """Return the model of one group."""
+    """Return the model of one group's `states`. `numbers` gives each state's index within its group."""
     if model.discount:
         transitions = [[_block(g, states, numbers) for g in period] for period in model.period_transitions]
     else:
@@ -180,6 +180,7 @@ def _groups_of(model: Model, typed: HiddenUnits | None) -> list[tuple[np.ndarray
         connected = _connected_labels(model, typed)
         sizes = np.bincount(connected) * (model.horizon or 1) * model.n_choices
         group_size = max(GROUP_SIZE, sizes.sum() // _MOST_GROUPS)
+        # Connected components are laid end to end, and each joins the group in which it begins.
         labels = ((np.cumsum(sizes) - sizes) // group_size)[connected]
         order = np.argsort(labels, kind="stable")
         members = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
@@ -213,7 +214,11 @@ def divide_by_connected_components(
     fixed: Mapping[str, float],
     typed: HiddenUnits | None = None,
 ) -> None:
-    """Make `evaluate` go by groups, if that pays. The arguments are those that made the problem."""
+    """Make `evaluate` go by groups, if that pays. The arguments are those that made the problem.
+
+    The groups that have counts are shared out among the problem's parts, and those of one part borrow the
+    same working memory. `typed` holds the units' histories if their types are hidden.
+    """
     varies = model.transition_prior or (model.nonlinear and not model.nonlinear.only_discounts)
     if has_infinite_horizon(model) or varies or has_products(model) or len(problem.values) < LEAST_SIZE:
         return

@@ -185,6 +185,9 @@ class TypeHistories:
         is_open = model.available.ravel()[distinct.cells]
         cells = np.where(is_open, choice * len(problem.cells.emax) + places[state], 0)
         size = padded(cells.size)
+        # The table has three blocks, each with a row of `types` numbers for a cell, a group or a kind of
+        # moves. `rows` is where each row begins. The spare WIDTH takes the lanes that a store writes past a
+        # block.
         first_move = size + groups * types + WIDTH
         table = zeros(first_move + distinct.moves.size + WIDTH)
         table[first_move : first_move + distinct.moves.size] = distinct.moves.ravel()
@@ -288,6 +291,7 @@ class TypeHistories:
             evidence += others - others.max(axis=1, keepdims=True)
         evidence = np.maximum(evidence, _FLOOR)
         before = np.cumsum(evidence, axis=0) - evidence
+        # The running sum goes over all units, so its value at each unit's first row is taken off.
         return before + (self._log_shares(theta) - before[rows.starts])[rows.unit], choices
 
     def type_beliefs(self, ccp: np.ndarray, theta: np.ndarray, with_choice: bool = False) -> np.ndarray:
@@ -310,7 +314,11 @@ class TypeHistories:
         return np.add.reduceat(by_row, self.histories.starts)
 
     def predicted(self, ccp: np.ndarray, theta: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Return each row's choice probabilities given its unit's past, averaged over the rows of a state."""
+        """Return each row's choice probabilities given its unit's past, averaged over the rows of a state.
+
+        The result is (state, choice), for these flat `states` of the first type. Rows have their units'
+        weights.
+        """
         rows, choices = self.histories, self.model.n_choices
         beliefs = self.type_beliefs(ccp, theta)
         places, weights = self.cells[self._rows] // choices, self.weights[rows.unit]

@@ -2,6 +2,8 @@
 
 With the coefficients b, a value's residual is a v, where a = (its features, the value) and v = (b, -1).
 So a sum of squared residuals is v' (sum of a' a) v, and no likelihood passes over the values themselves.
+
+With hidden types, a *gap* is a unit's log density under one type less that under the first: see `terms`.
 """
 
 import math
@@ -63,7 +65,11 @@ class _FirstType(Struct):
 
 @kernel
 def _first_type(term: _FirstType, gradient: bool) -> float:
-    """Return -n log(sd sqrt(2 pi)) - |R v| ** 2 / (2 sd ** 2)."""
+    """Return the log density of all values, as if every unit were of the first type.
+
+    That is -n log(sd sqrt(2 pi)) - |R v| ** 2 / (2 sd ** 2), with n and R as in `_FirstType`. With
+    `gradient`, its derivatives are added to the solver's `d_theta`.
+    """
     own, factor = term.parameters, term.factor
     sd, squares = _read(own), 0.0
     if not sd > 0.0:
@@ -94,7 +100,7 @@ class _Gaps(Struct):
 
 @kernel
 def _add_gaps(term: _Gaps) -> None:
-    """Add -v_j v_k sums / (2 sd ** 2) for each entry."""
+    """Add this measurement's part of the gaps: -v_j v_k sums / (2 sd ** 2), for each entry (j, k)."""
     sd, v = _read(term.parameters), term.parameters.values
     for entry in range(len(term.sums)):
         add(term.mixing.gaps, -0.5 * v[term.left[entry]] * v[term.right[entry]] / (sd * sd), term.sums[entry])
@@ -218,7 +224,11 @@ class MeasurementTerm:
 
     @cached_property
     def _gap_sums(self) -> tuple[np.ndarray, np.ndarray]:
-        """The entries (j or k, entry) of `_Gaps`, and their sums (unit, type, entry)."""
+        """The entries of a' a that depend on the type, and how far each type's are from the first type's.
+
+        The first array is (j or k, entry), with j <= k. The second is (unit, type, entry), summed over the
+        unit's values and doubled off the diagonal.
+        """
         types = self.design.shape[1]
         rows = np.stack([self._rows_of(kind).T for kind in range(types)], axis=1)  # (j, type, value)
         differs = (rows != rows[:, :1]).any(axis=(1, 2))
@@ -258,7 +268,10 @@ class MeasurementTerm:
     def gap_kernels(
         self, mixing: Mixing, units: np.ndarray, free: Sequence[str], held: np.ndarray
     ) -> dict[str, partial]:
-        """Return the routines that add and differentiate the gaps, or none if no type's mean differs."""
+        """Return the routines that add and differentiate the gaps, or none if no type's mean differs.
+
+        `units` has one unit for each distinct history. See `Term.gap_kernels`.
+        """
         (left, right), by_unit = self._gap_sums
         if not len(left):
             return {}

@@ -3,6 +3,8 @@
     log L = sum over histories h of w_h log sum over types s of exp(l(h, s))
     l(h, s) = sum over rows r of N(h, r) table(r, s) + gaps(h, s)
 
+w_h is a history's weight, and N(h, r) counts how often it has row r.
+
 The rows of `table` are the log probabilities of the observed cells, then the log shares of each group of
 first states, then the moves, which no parameter changes. Any other terms of the likelihood fill `gaps`.
 Histories that differ in those alone share a row of N.
@@ -127,7 +129,10 @@ def _fill_table(mixing: Mixing) -> None:
 
 @kernel
 def log_likelihood(mixing: Mixing) -> float:
-    """Return log L, and leave in `joint` and `totals` what `set_counts` needs."""
+    """Return log L, and leave in `joint` and `totals` what `set_counts` needs.
+
+    Each history's largest l is taken out of its sum over types, so that no sum underflows.
+    """
     _fill_table(mixing)
     gaps = mixing.gaps
     fill(gaps, 0.0)
@@ -168,7 +173,11 @@ def log_likelihood(mixing: Mixing) -> float:
 
 @kernel
 def set_counts(mixing: Mixing) -> None:
-    """Give the cells their counts under the posterior over types, and set `d_odds`."""
+    """Give the cells their counts under the posterior over types, and set `d_odds`.
+
+    It must follow `log_likelihood`, whose `joint` it turns into the weighted posteriors. The derivative in a
+    group's log odds is its posterior mass by type, less what its shares predict.
+    """
     joint, masses, types, design = mixing.joint, mixing.masses, mixing.types, mixing.design
     cells, counts, d_odds = mixing.cells, mixing.counts, mixing.d_odds
     sums, shared = mixing.sums, mixing.shared

@@ -75,7 +75,7 @@ def quickest_pooled_likelihood(
 
 @singledispatch
 def first_estimate(model: Model, counts: np.ndarray) -> np.ndarray | None:
-    """Return where the logit's fit must start, or None if it can climb from anywhere."""
+    """Return the theta at which the logit's fit must start, or None if it can climb from anywhere."""
     return None
 
 

@@ -98,7 +98,10 @@ def _add_adjoint_terms(whole: _Whole) -> None:
 
 
 def divide_sums(problem: Likelihood, family: Family, stretches: Sequence[np.ndarray]) -> None:
-    """Make the problem's sums over cells go by parts, each with these (start, stop) rows of cells."""
+    """Make the problem's sums over cells go by parts, one for each of the `stretches`.
+
+    A part's stretch has a row for each period, with the start and the stop of its cells there.
+    """
     cells, routines = problem.cells, []
     most, shocks = cells.d_locations.shape
     sums = zeros(len(stretches), 2 * WIDTH + most * (2 + shocks))

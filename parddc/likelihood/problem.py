@@ -38,14 +38,14 @@ class Likelihood(Struct):
     ccp: Vector
     d_values: Vector
 
-    # An infinite horizon: h, which is the next solve's start, and g. See `system`.
+    # An infinite horizon: the relative values h, which start the next solve, and g. See `linear.system`.
     relative: Vector
     gain: float
     linear: Indices  # the entries of theta that have features
     features: Matrix  # (such an entry, choice and cell), and in a last row the payoffs at theta = 0
     payoffs: Vector
     real: Vector  # 1 for a state, 0 for padding
-    step: Vector
+    step: Vector  # Newton's last, by which the cells lag behind h
     tolerance: float  # for h, in units of the narrowest component's scale
     gradient_tolerance: float  # the same with a gradient, which corrects the log-likelihood to first order
     rough_tolerance: float  # if not 0, a solve without a gradient may stop there, and be corrected likewise
@@ -99,7 +99,11 @@ def add_terms(problem: Likelihood, loglik: float, gradient: bool) -> float:
 
 @kernel
 def evaluate(problem: Likelihood, gradient: bool) -> float:
-    """Return the log-likelihood: NaN if the solve failed, -inf if it underflows and so has no gradient."""
+    """Return the log-likelihood: NaN if the solve failed, -inf if it underflows and so has no gradient.
+
+    With `gradient`, the derivatives are left in `d_theta` and in the cells' `d_weights`, `d_locations` and
+    `d_scales`. If Newton's method stopped early, the value is corrected to first order for its last step.
+    """
     if not problem.solve(gradient):
         return math.nan
     loglik = problem.mixing.log_likelihood() if problem.mixed else problem.log_likelihood()

@@ -125,7 +125,11 @@ class Plan:
         entered: np.ndarray,
         unknown: Unknown | None,
     ) -> int:
-        """Lay the transitions out as `Transitions` holds them, and count their entries."""
+        """Lay the transitions out as `Transitions` holds them, and count their entries.
+
+        Only rows that are `used` (state, choice) and next states that are `entered` are kept. This also
+        decides whether the weights are a dense array, all of whose entries then count, or a list.
+        """
         n, fields = len(used), self._fields
         width = fields["width"]
         stacked = sparse.vstack(matrices, format="csr")
@@ -157,7 +161,7 @@ class Plan:
         return len(self._weights)
 
     def system(self, discount_varies: bool = False) -> System:
-        """Return a system with its own working memory."""
+        """Return a system with its own working memory. With `discount_varies`, it allows `set_discount`."""
         if self.method == "low rank":
             return self._chain.system(self._small.system(discount_varies), discount_varies)
         is_rewritten = discount_varies or "unknown_slots" in self._fields

@@ -67,7 +67,7 @@ def _normals(random: np.random.Generator, rows: Rows, *shape: int) -> np.ndarray
 def chances_of_signs(target: Target) -> np.ndarray:
     """Return for m = 1..max_components the prior chance of the signs that involve the shocks' means.
 
-    It is simulated, with a fixed seed. If the prior states an order, the chance is that of all its limits.
+    It is simulated, with a fixed seed. With a stated order, the chance is that of all `target.limits`.
     """
     prior, free, n = target.prior, len(target.free), _SIGN_DRAWS
     limits = np.empty((0, 0))

@@ -82,7 +82,10 @@ def grouped(powers: np.ndarray, single: bool) -> np.ndarray:
 def new_points(
     cells: Cells, powers: np.ndarray, scale: float, offsets: np.ndarray, single: bool
 ) -> AnyPoints:
-    """Return points with E = `powers` (choice, point), and weights of zero. Each point's largest E is 1."""
+    """Return points with E = `powers` (choice, point), and weights of zero. Each point's largest E is 1.
+
+    `scale` is sigma, `offsets` are added to each choice's value, and `single` asks for single precision.
+    """
     new, points = (singles, SinglePoints(least=1e-37)) if single else (zeros, Points())
     points.cells, points.scale, points.offsets, points.powers = cells, scale, offsets, grouped(powers, single)
     (groups, choices, group), size = points.powers.shape, len(cells.emax)
@@ -161,7 +164,10 @@ def _set_shares(powers: Matrix, e: Vector, shares: Matrix) -> None:
 
 @kernel
 def _take_hessian(pairs: Matrix, scale: float, hessian: Matrix) -> None:
-    """Set `hessian` to -sum / scale for each of the `pairs` of choices, with rows that sum to zero."""
+    """Set `hessian` to -sum / scale for each of the `pairs` of choices, with rows that sum to zero.
+
+    `pairs` has a row of partial sums for each pair d > k, in that order, and is cleared.
+    """
     pair = 0
     for d in range(len(hessian)):
         hessian[d, d] = 0.0
@@ -199,6 +205,8 @@ def _set_effects(points: AnyPoints, powers: Matrix, rows: Rows, start: int, stop
     """Fill `tile` (row, point) with the derivatives of p and T as weight moves to each point of a group.
 
     With the values held, they are p_n(d) - p(d) and T_n - T.
+
+    `powers` is the group's E. The tile gets the `rows` of cells `start` to `stop` - 1.
     """
     starts, choices, terms, tops = rows.starts, rows.choices, points.terms, points.tops
     ccp, emax, first, factor = points.cells.ccp, points.cells.emax, starts[start], points.scale * _LOG_2
@@ -258,7 +266,11 @@ def combine(points: AnyPoints, rows: Rows, tile: Any, coefficients: Any, functio
 
 @kernel
 def _set_slopes(points: AnyPoints, g: int, c: Matrix, rows: Rows, start: int, stop: int, tile: Any) -> None:
-    """Fill `tile` with a group's df/dv for `differentiate_twice`, and add to the sums over pairs."""
+    """Fill `tile` (row, point) with df/dv for group g, in cells `start` to `stop` - 1.
+
+    f and `c` are as in `differentiate_twice`. For each pair of choices, this also adds the weighted sum of
+    p_d p_k (a_d + a_k - l) to the cell's `totals`, from which `_take_hessian` makes its Hessian.
+    """
     powers, shares, terms, totals = points.powers[g], points.shares, points.terms, points.totals
     starts, listed, weights, choices = rows.starts, rows.choices, points.weights, len(shares)
     for x in range(np.uint64(start), np.uint64(stop)):
@@ -284,11 +296,14 @@ def _set_slopes(points: AnyPoints, g: int, c: Matrix, rows: Rows, start: int, st
 def differentiate_twice(
     points: AnyPoints, c: Matrix, hessians: Cube, rows: Rows, tile: Any, applied: Any, combined: Any
 ) -> None:
-    """Compute the second derivatives of f = sigma c p + l T, where a cell's row of `c` ends with l.
+    """Compute the second derivatives of f = sigma c . p + l T, in the values and the weights.
 
-    A point's df/dv_d is p_d a_d, with a_d = c_d - c p + l. These are the rows for both products, whose last
-    two arguments are `applied` and `combined`. `hessians` gets the mean of their derivatives in v, which off
-    the diagonal are -p_d p_k (a_d + a_k - l) / sigma. Cells without rows get zeros.
+    A cell's row of `c` has a coefficient for each choice, and then l. A point's df/dv_d is p_d a_d, with a_d
+    = c_d - c . p + l. That matrix (row, point) is multiplied as in `apply`, with `applied` = (changes,
+    effects), and as in `combine`, with `combined` = (coefficients, functions).
+
+    `hessians` (cell, choice, choice) gets the mean over points of its derivatives in v, which off the
+    diagonal are -p_d p_k (a_d + a_k - l) / sigma. Cells without rows get zeros.
     """
     (changes, effects), (coefficients, functions), size = applied, combined, tile.shape[1]
     for start in range(0, len(points.tops), BATCH):

@@ -1,6 +1,7 @@
 """Implements the family of Norets and Shimizu: mixtures of Gumbel distributions, with no shock on choice 0.
 
-For component k, with j = 1..J:
+Component k has the weight omega_k, the locations mu_kj and the scale sigma_k. v are the choice values, T is
+Emax, and Ein(t) is the integral of (1 - exp(-u)) / u from 0 to t. With j = 1..J:
 
     z_j = (v_j - v_0 + mu_kj) / sigma_k         t = sum_j exp(z_j - EULER)
     p_k(0) = exp(-t)                            p_k(j) = exp(z_j - EULER) (1 - exp(-t)) / t
@@ -27,7 +28,11 @@ _SATURATED = 40.0
 
 @kernel(inline=True)
 def _exponentials(cells: Cells, k: int, start: int, stop: int) -> None:
-    """Leave exp(z_j - EULER - shift) in the component's rows 1..J, and the shift and their sum after them."""
+    """Leave exp(z_j - EULER - shift) in the component's rows 1..J, and the shift and their sum after them.
+
+    The rows are those of its `parts`, in cells `start` to `stop` - 1. The shift keeps the exponentials from
+    overflowing, and is 0 unless choice 0 is unavailable or far behind.
+    """
     v, closed, part, mu = cells.values, cells.closed, cells.parts[k], cells.locations[k]
     choices = len(v)
     sigma, precision = cells.scales[k], 1.0 / cells.scales[k]
@@ -62,8 +67,10 @@ def _add_component(cells: Cells, k: int, start: int, stop: int) -> None:
     omega, sigma, skips_emax = cells.weights[k], cells.scales[k], cells.skips_emax
     for x in range(start, stop, WIDTH):
         terms = load(part, (choices + 1, x))
+        # Where choice 0 is unavailable, 1e300 stands for an infinite t.
         t = fma(load(closed, x), 1e300, terms)
         large = t > SPLIT
+        # `stay` is p_k(0) = exp(-t), and `factor` turns the exponentials into the other probabilities.
         ein = stay = factor = splat(0.0)
         if not everywhere(large):
             # Written twice, so that the compiler drops the polynomial that is not wanted
@@ -127,6 +134,7 @@ def differentiate(cells: Cells) -> None:
             d_weight += fma(w0, load(part, (0, x)), weighted)
             inverse = 1.0 / at_least(leave, 1e-300)
             r = load(part, (choices + 1, x)) * inverse
+            # W (1 - r) + w_0 r, the part of the derivative that all choices share
             store(common, x, fma(weighted * inverse, 1.0 - r, w0 * r))
         for j in range(1, choices):
             d_location = splat(0.0)

@@ -3,7 +3,8 @@
     T_k = sigma_k log sum_d exp((v_d + mu_kd) / sigma_k)        p_k(d) = exp((v_d + mu_kd - T_k) / sigma_k)
     T = sum_k omega_k T_k                                       p(d) = sum_k omega_k p_k(d)
 
-A component's `parts` are p_k(0..J) and T_k. With W = sum_d w_d p_k(d), the derivatives are
+The G_d are centred Gumbel variables, omega_k is the component's weight, v are the choice values, and T is
+Emax. A component's `parts` are p_k(0..J) and T_k. With W = sum_d w_d p_k(d), the derivatives are
 
     d(sum_d w_d p_k(d)) / dmu_kd = p_k(d) (w_d - W) / sigma_k   dT/dmu_kd = omega_k p_k(d)
     dT/domega_k = T_k                                           dT/dsigma_k = -omega_k sum_d p_k(d) log p_k(d)
@@ -130,7 +131,10 @@ def set_couplings(cells: Cells) -> None:
 
 @kernel
 def scale_factor(cells: Cells) -> float:
-    """Return log(choices) / E max_d of the centred shocks. It is 1 for the logit, and favours no choice."""
+    """Return log(choices) / E max_d of the centred shocks. It is 1 for the logit, and favours no choice.
+
+    The caller must have centred the mixture. At choice values of zero, Emax is that expected maximum.
+    """
     for d in range(len(cells.values)):
         fill(cells.values[d], 0.0)
     cells.emax_pass(0, WIDTH)

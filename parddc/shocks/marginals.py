@@ -62,6 +62,7 @@ def median_scale(cells: Cells) -> float:
     _two_choices(cells, 1, 0.0, 0.0)
     low, step = -2.0 * cells.emax[0], 4.0 * cells.emax[0]  # the median is within E|e| of the mean
     for _ in range(_MEDIAN_PASSES):
+        # A pass tries WIDTH points within the bracket, and keeps the gap in which P(e <= x) passes 1/2.
         step /= WIDTH + 1
         _two_choices(cells, 1, low + step, step)
         for x in range(WIDTH):

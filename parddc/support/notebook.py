@@ -19,7 +19,10 @@ def html_table(
     flush_left: Sequence[bool] | None = None,
     rules: Collection[int] = (),
 ) -> str:
-    """Return a table of printed cells, by default all flush left. A line lies above each row in `rules`."""
+    """Return a table of printed cells, by default all flush left. A line lies above each row in `rules`.
+
+    `columns` are the headings, and `flush_left` says for each column whether it is flush left or right.
+    """
 
     def line(cells: Sequence[str], tag: str, style: str) -> str:
         parts = []

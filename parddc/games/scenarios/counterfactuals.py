@@ -29,7 +29,11 @@ class Follower:
         return self._solvers[family]
 
     def shares(self, before: Draws, after: Draws) -> Iterator[float]:
-        """Follow each draw in turn, and yield the share of the way covered, or NaN without a baseline."""
+        """Follow each draw in turn, and yield the share of the way covered, or NaN without a baseline.
+
+        A draw's equilibrium is found in the baseline game at its row of `before`, and followed to the changed
+        game at its row of `after`. The share is 1 unless the path stalls.
+        """
         solver, path = self._solvers_for(before)
         probabilities = probabilities_for(self._game, before.transition_probabilities, len(before.theta))
         for row, theta in enumerate(before.theta):
@@ -46,7 +50,11 @@ class Follower:
             yield path.follow(solver.values(), theta, after.theta[row], sampled if sampled.size else None)
 
     def solve_many(self, draws: Draws, scale: np.ndarray, chained: bool, baseline: Draws) -> Solutions:
-        """Return the changed game's equilibria at `draws`, which are NaN where a path stalls."""
+        """Return the changed game's equilibria at `draws`, which are NaN where a path stalls.
+
+        Each is followed from the equilibrium at the same row of `baseline`. `scale` and `chained` belong to
+        the interface of a single agent's solver, and are not used.
+        """
         path, n = self._solvers_for(baseline)[1], len(draws.theta)
         ccp = np.full((n, *self._changed.shape), np.nan)
         emax, solved = np.full(ccp.shape[:-1], np.nan), np.zeros(n, bool)

@@ -44,7 +44,11 @@ def _game(like: Game, arrays: Arrays) -> Game:
 def game_environment(
     baseline: Game, changed: Game | None, nudge: Nudge | None = None, schedule: Schedule | None = None
 ) -> Environment:
-    """Return the environment of a `changed` game, or of the baseline."""
+    """Return the environment of a `changed` game, or of the baseline.
+
+    A `nudge` scales one feature of one choice, for an elasticity. A `schedule` says when the change begins
+    and how long it lasts, and gives the game a copy of each state for each reading of a clock.
+    """
     named = changed or baseline
     if not (nudge or schedule):
         return unchanged_environment(named)

@@ -66,7 +66,11 @@ class Path(LastSolution):
         self._real = by_cell(np.ones(game.shape)).reshape(self.cells.ccp.shape)
 
     def _move_to(self, share: float, payoffs: list[np.ndarray], chances: np.ndarray) -> None:
-        """Set the equations to the blend that gives the changed game this share."""
+        """Set the equations to the blend that gives the changed game this share.
+
+        `payoffs` has those of the two games, and `chances` the probability of each entry of their distinct
+        rows.
+        """
         equations = self.equations
         game, changed = self._games
         equations.payoffs[:] = (1 - share) * payoffs[0] + share * payoffs[1]
@@ -98,11 +102,12 @@ class Path(LastSolution):
     ) -> float:
         """Start from an equilibrium's `values`, and return the share of the way that was covered.
 
-        If that is one, `ccp` and `emax` give the changed game's equilibrium. `probabilities` are the draw's
-        sampled transitions, if any.
+        If that is one, `ccp` and `emax` give the changed game's equilibrium. `values` are (player, state,
+        choice), at `theta` in the first game. `probabilities` are the draw's sampled transitions, if any.
         """
         equations = self.equations
         first, second = theta @ self._features[0], changed_theta @ self._features[1]
+        # A profile that one game does not offer takes the other game's payoff there.
         payoffs = [np.where(self._offered[0], first, second), np.where(self._offered[1], second, first)]
         chances = self._rows.chances(probabilities)
         self._move_to(0.0, payoffs, chances)

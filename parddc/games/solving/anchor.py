@@ -53,7 +53,11 @@ def _log_probabilities(game: Game, values: np.ndarray) -> np.ndarray:
 
 
 def _static_logit(game: Game, counts: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """Return the change of the parameters that maximises the likelihood of `values + slopes @ change`."""
+    """Return the change of the parameters that maximises the likelihood of `values + slopes @ change`.
+
+    `values` are (player, state, choice), and `slopes` has a last axis of parameters. It takes Newton's steps,
+    which are capped in length and halved while they lower the likelihood.
+    """
     change = np.zeros(slopes.shape[-1])
     if not len(change):
         return change
@@ -97,7 +101,11 @@ class _Lineariser:
     def linearised(
         self, theta: np.ndarray, values: np.ndarray, frozen: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the values one Newton step on, and their slopes in the free parameters."""
+        """Return the values one Newton step on, and their slopes in the free parameters.
+
+        They are (player, state, choice) and (player, state, choice, parameter). If `frozen`, rivals keep the
+        probabilities that `values` give them, and do not respond.
+        """
         solver, equations = self._solver, self._solver.equations
         ccp = np.exp(_log_probabilities(self._game, values))
         equations.payoffs[:] = np.append(theta, 1.0) @ solver.problem.features
@@ -116,7 +124,10 @@ class _Lineariser:
 
 
 def pseudo_likelihood_fit(game: Game, counts: np.ndarray, most_rounds: int = _MOST_ROUNDS) -> Estimate:
-    """Fit the logit, from the game's anchor or else the frequencies. One round is the two-step estimate."""
+    """Fit the logit, from the game's anchor or else the frequencies. One round is the two-step estimate.
+
+    If the rounds do not settle, the first round's estimate is returned.
+    """
     lineariser = _Lineariser(game)
     smoothed = (counts + _PRIOR_COUNT) * game.available
     ccp = smoothed / smoothed.sum(axis=-1, keepdims=True) if game.anchor is None else game.anchor

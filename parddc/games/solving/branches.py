@@ -34,7 +34,11 @@ class Restarts(NamedTuple):
 
 
 def competing_equilibria(game: Game, counts: np.ndarray, draws: Draws, anchors: int = ANCHORS) -> Restarts:
-    """Search for other equilibria at each of `draws`, and compare their fit with the anchored one's."""
+    """Search for other equilibria at each of `draws`, and compare their fit with the anchored one's.
+
+    Each draw gets so many random `anchors`. One at which the anchored equilibrium has no finite
+    log-likelihood is skipped.
+    """
     solver = EquilibriumSolver(game, draws.family, draws.weights.shape[1], counts)
     random, problem = np.random.default_rng(0), solver.problem
     probabilities = probabilities_for(game, draws.transition_probabilities, len(draws.theta))

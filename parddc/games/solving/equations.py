@@ -3,8 +3,9 @@
     Phi_i(x, a) = sum over rivals' profiles r of chance_i(r | x) Z_i(x, a, r)
     Z_i(x, a, r) = payoff_i(x, a, r) + beta sum over y of G(y | x, a, r) (Q_i(y) - Q_i(0))
 
-Q is Emax and the chances are products of P, both at v. Measuring Q from state 0 changes no choice, and keeps
-the level of values, which grows as beta nears one, from costing digits.
+v are the choice values of player i in state x, and G the market's transitions. Q is Emax and the chances are
+products of the choice probabilities P, both at v. Measuring Q from state 0 changes no choice, and keeps the
+level of values, which grows as beta nears one, from costing digits.
 
 A *cell* is a player in a state: player * width + state. Vectors over (choice, cell) are flat.
 """
@@ -111,7 +112,11 @@ def look_ahead(equations: Equations, later: Vector) -> None:
 
 @kernel(inline=True)
 def _average_out(equations: Equations, player: int, choice: int, depth: int, x: int) -> None:
-    """Replace `folded` by its mean over the last rival left in it, and note that rival's effects."""
+    """Replace `folded` by its mean over the last rival left in it, and note that rival's effects.
+
+    `folded` holds Z for a player's choice in the vector of states from x on, by the profile of its rivals up
+    to number `depth`. An effect is the expected change in Z if that rival makes another choice than 0.
+    """
     choices, folded, tree = equations.choices, equations.folded, equations.chances[player]
     first = int(equations.depths[depth])
     count = int(equations.depths[depth + 1]) - first

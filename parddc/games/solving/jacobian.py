@@ -1,4 +1,7 @@
-"""Computes the derivatives of a game's equations as dense arrays, for work in many directions at once."""
+"""Computes the derivatives of a game's equations as dense arrays, for work in many directions at once.
+
+Phi is the map of `equations`, which gives the choice values that best replies expect.
+"""
 
 from typing import NamedTuple
 

@@ -51,7 +51,10 @@ def close_choices(equations: Equations, closed: np.ndarray) -> None:
 
 
 def new_equations(counts: np.ndarray, rows: DistinctRows, family: Family, components: int) -> Equations:
-    """Return equations for a game in the shape of `counts`, with payoffs and weights left at zero."""
+    """Return equations for a game in the shape of `counts`, with payoffs and weights left at zero.
+
+    `rows` are the distinct rows of its transitions. There is room for so many `components` of the `family`.
+    """
     players, states, choices = counts.shape
     width, profiles, distinct = padded(states), choices ** (players - 1), len(rows.starts) - 1
     size, depths = players * width, np.cumsum([0, *(choices**depth for depth in range(players))])

@@ -11,6 +11,9 @@ The inverse at the anchor serves until iterations become dearer than a new one. 
 nothing.
 
 The unknowns are q, and then p for choices 1 onward, times `unit` so that both are of a size with payoffs.
+
+Phi, the cells and *frozen* beliefs are as in `equations`. P are the choice probabilities. In the transposed
+system, h and g take the places of q and p, and its solution l is called the *multipliers*.
 """
 
 import math
@@ -79,7 +82,7 @@ def renew_inverses(equations: Equations) -> None:
 
 @kernel(inline=True)
 def _precondition(equations: Equations) -> None:
-    """Set `after` to the inverse of M times `before`."""
+    """Set `after` to the inverse of M times `before`, for each player."""
     width, before = equations.width, equations.before
     for player in range(equations.players):
         matrix, own = equations.inverses[equations.inverse_of[player]], before[player * width :]
@@ -95,7 +98,7 @@ def _precondition(equations: Equations) -> None:
 
 @kernel(inline=True)
 def _add_expected(equations: Equations, changes: Vector, sums: Vector, factor: float) -> None:
-    """Add factor * P . changes to `sums`."""
+    """Add factor * P . changes, each cell's mean of `changes` (choice, cell) over its choices, to `sums`."""
     size, ccp = len(equations.before), equations.cells.ccp
     for cell in range(0, size, WIDTH):
         mean = splat(0.0)
@@ -273,7 +276,10 @@ def solve_transposed(equations: Equations, slopes: Vector, accuracy: float) -> b
 
 @kernel
 def reply(equations: Equations, change: Vector) -> None:
-    """Replace a small change of probabilities by that of the best replies. The inverses must be fresh."""
+    """Replace a small change of probabilities by that of the best replies. The inverses must be fresh.
+
+    `change` is flat (choice, cell), for choices 1 onward.
+    """
     size, unknowns = len(equations.before), equations.unknowns
     fill(unknowns[:size], 0.0)
     assign(unknowns[size:], 1.0, change)

@@ -69,6 +69,8 @@ def solve_own_problems(equations: Equations, later: Vector, most_steps: int) -> 
     """Set `values` to the best replies to frozen beliefs, by policy iteration from the Emax in `later`.
 
     `later` becomes the start of the next solve.
+
+    It returns whether that converged within `most_steps`.
     """
     narrowest, emax, width = _narrowest_scale(equations), equations.cells.emax, equations.width
     equations.frozen, equations.products = True, 0
@@ -96,6 +98,8 @@ def newton(equations: Equations, tolerance: float, most_passes: int) -> bool:
 
     A step that raises the residual is halved. The error left is the residual times what the last linear
     solve magnified it by.
+
+    It returns whether that took at most `most_passes` evaluations of the residual.
     """
     narrowest = _narrowest_scale(equations)
     equations.frozen = False
@@ -162,7 +166,8 @@ def solve_adjoint(anchored: Anchored) -> float:
     """Set the derivatives in theta and in the mixture, and return the residual's part in the log-likelihood.
 
     With (I - dPhi / dv)' l = dL / dv, at fixed v: dL = l . d(mean payoffs) + (n / P + W' l) . dP + F' l . dQ.
-    The caller adds the last term, from the cells' `adjoint`.
+    L is the log-likelihood and n the counts, and W and F are as in `linearised`. The caller adds the last
+    term, from the cells' `adjoint`. The result is NaN if the linear solve fails.
     """
     problem, equations = anchored.problem, anchored.equations
     cells, multipliers, width, size = problem.cells, equations.changes, equations.width, len(problem.relative)

@@ -5,6 +5,9 @@
 
 T is the Emax operator, u the payoffs and p the choice probabilities. A static model is the case in which no
 period looks ahead. Each period's work comes in stages, and each stage in `Piece`s that threads can share.
+
+A *sum* is a row of G times next period's discounted Emax, and cells with the same row share one. A *strip* is
+one choice in the cells of one period.
 """
 
 import math
@@ -81,7 +84,10 @@ def _expect(piece: Piece, period: int) -> None:
 
 @kernel
 def _evaluate(piece: Piece, period: int) -> None:
-    """Set v = u + G beta Q_t+1 in the piece's cells, and from it their Emax and choice probabilities."""
+    """Set v = u + G beta Q_t+1 in the piece's cells, and from it their Emax and choice probabilities.
+
+    The largest |Emax| is added to the piece's `results`, so that `solve` can tell whether all were finite.
+    """
     induction = piece.induction
     start, stop = _span(piece.cells, period)
     problem, payoffs = induction.problem, induction.payoffs

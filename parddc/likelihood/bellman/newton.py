@@ -35,7 +35,8 @@ def _shock_sizes(problem: Likelihood) -> tuple[float, float]:
 def solve(problem: Likelihood, gradient: bool) -> bool:
     """Solve from the warm start in `relative`, and return whether that converged.
 
-    The cells end one `step` short of `relative`, a step that is within tolerance.
+    The cells end one `step` short of `relative`, a step that is within tolerance. `gradient` says whether the
+    adjoint will follow, which has its own tolerance and needs fresh factors of M. A failure clears the start.
     """
     system, emax, h, step = problem.system, problem.cells.emax, problem.relative, problem.step
     reference, width = system.reference, len(h)
@@ -63,6 +64,7 @@ def solve(problem: Likelihood, gradient: bool) -> bool:
             system.factor(problem.ccp)
         if not system.solve(step, False, _STEP_ACCURACY):
             break
+        # The reference state's place holds the change in g, since h is zero there.
         problem.gain = level + step[reference]
         step[reference] = 0.0
         previous = peak(step)

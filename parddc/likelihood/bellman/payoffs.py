@@ -60,7 +60,10 @@ def pull_back(payoffs: Payoffs, strip: int, skipped: int, flows: Vector, d_coeff
 
 
 def new_payoffs(strips: Iterable[np.ndarray], free: int) -> Payoffs:
-    """Return the payoffs of these strips of features (coefficient, cell), whose last rows are fixed parts."""
+    """Return the payoffs of these strips of features (coefficient, cell), whose last rows are fixed parts.
+
+    Each strip has a row for each of the `free` parameters, and then one for the payoff that they leave out.
+    """
     starts, parameters, constants, offsets = [0], [], [], []
     stored: dict[bytes, int] = {}
     size = 0

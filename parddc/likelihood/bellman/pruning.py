@@ -52,7 +52,9 @@ def needed_cells(model: Model, rows: SharedRows | ProductRows | None, chosen: np
         nodes = model.feature_nodes()
         features, last = np.dstack([features, nodes[0].reshape(periods, n, -1)]), np.hstack([last, nodes[1]])
     cells = np.full((periods, n), -1)
-    probe = probes(n)  # by cell of the next period
+    # States are compared by the expectation of two random functions of the next period's cell. `later` has
+    # each state's cell in that period, so the periods are taken from the last.
+    probe = probes(n)
     later = equal_rows(np.column_stack([model.terminal_values, equal_rows(last)[1]]))[1]
     looking = periods_that_look_ahead(model)
     needed = _needed_states(model, rows, chosen.max(axis=-1))

@@ -4,6 +4,9 @@ The tape runs forward before a solve, and backward after its adjoint (Griewank a
 d_values + p adjoint, the derivative in a cell's payoff, and Q next period's values,
 
     d/d feature = f coefficient        d/d G[x, y] = f beta Q(y)        d/d beta = adjoint . Q / beta.
+
+A *tape* lists the arithmetic of a model's expressions in order. Its *nodes* are the parameters, the
+constants, and then the result of each step.
 """
 
 import math
@@ -247,7 +250,10 @@ def solve(own: NonlinearParts, gradient: bool) -> bool:
 
 @kernel
 def solve_adjoint(own: NonlinearParts) -> float:
-    """Solve the adjoint, and add the derivatives through the tape to `d_theta`. Return the correction."""
+    """Solve the adjoint, and add the derivatives through the tape to `d_theta`. Return the correction.
+
+    The correction is the wrapped solver's: what its last Newton step adds to the log-likelihood.
+    """
     correction = own.solve_adjoint()
     problem, theta, d_theta = own.problem, own.theta, own.d_theta
     slopes, later, terminal = own.slopes, own.later, problem.terminal
@@ -318,12 +324,17 @@ def _staged_tape(model: Model) -> StagedTape:
 def _transition_fields(
     problem: Likelihood, model: Model, states: Sequence[np.ndarray], looking: int
 ) -> dict[str, np.ndarray]:
-    """Return the fields of `NonlinearParts` for the transitions in the first `looking` periods."""
+    """Return the fields of `NonlinearParts` for the transitions in the first `looking` periods.
+
+    They list each entry that is an expression, in each cell where its choice is available: its flat (choice,
+    cell), its node, its cell, and the cell that it leads to. `states` has each period's state for each cell.
+    """
     assert model.nonlinear
     moves, size = model.nonlinear.moves, len(problem.cells.emax)
     n, choices = model.shape[-2:]
     places, available = problem.places.reshape(-1, n).astype(int), model.available.reshape(-1, n, choices)
     following = np.vstack([places[1:], size + np.arange(n)]) if model.horizon else places
+    # Entries are sorted by their row (period, choice, state), so that a search finds each cell's.
     rows = (moves.period * choices + moves.choice) * n + moves.source
     order = np.argsort(rows, kind="stable")
     rows = rows[order]
@@ -346,7 +357,11 @@ def _transition_fields(
 def add_expressions(
     problem: Likelihood, model: Model, states: Sequence[np.ndarray], free: list[int], held: np.ndarray
 ) -> None:
-    """Make a problem follow the nonlinear parameters. Its cells stand for these `states`, by period."""
+    """Make a problem follow the nonlinear parameters. Its cells stand for these `states`, by period.
+
+    It wraps the problem's `solve` and `solve_adjoint`. `free` has the indices of the parameters in its theta,
+    and `held` the values of all, with 0 for those.
+    """
     assert model.nonlinear
     nonlinear, nodes = model.nonlinear, move_nodes(model)[0]
     staged = _staged_tape(model)

@@ -3,6 +3,9 @@
 A payoff such as exp(wage.mean(state)) takes two steps of a tape for each feature in each state. As a product
 of a matrix and a vector, it costs a tenth as much. So a tape is cut into three stages: the steps that no such
 coefficient enters, the forms, and whatever is computed from the forms.
+
+A *form* is a node of the tape that is linear in those coefficients and a few other inputs, or a multiple of
+the exponential of such a node. A node's *slope* is the log-likelihood's derivative in its value.
 """
 
 import math

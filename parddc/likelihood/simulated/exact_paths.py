@@ -35,7 +35,7 @@ def _in_period(function: Any, period: int) -> Callable[..., Any]:
 def _continuation_values(
     solution: Solution, period: int, moves: sparse.csr_array | ProductMatrix
 ) -> np.ndarray:
-    """Return the discounted expected Emax that follows each row of the transitions `moves`."""
+    """Return the discounted expected Emax that follows each row of the transitions `moves` in `period`."""
     model = solution.model
     if model.possible is not None:
         reached = np.ones(moves.shape[0]) @ moves > 0
@@ -62,7 +62,11 @@ def _choice_probabilities(solution: Solution, values: np.ndarray, available: np.
 def exact_paths(
     solution: Solution, first: dict[str, np.ndarray], spells: Spells, generator: np.random.Generator
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Return the choices and each variable's values, for spells that begin at the values `first`."""
+    """Return the choices and each variable's values, for spells that begin at the values `first`.
+
+    Both have a row for each period of each spell, spell after spell. A move that would leave a grid stops at
+    its end, with a warning if that is common.
+    """
     model, formulas = solution.model, checked_formulas(solution.model)
     lattice, grids = formulas.domain.by_period(model.horizon)[0], formulas.domain.grids
     kinds = {name: np.result_type(values, model.states[name]) for name, values in first.items()}

@@ -42,7 +42,10 @@ def _next_state_sampler(matrices: Matrices) -> Callable[[np.ndarray, np.random.G
 def _paths(
     solution: Solution, first: np.ndarray, spells: Spells, generator: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the choices and states of spells that begin in the states `first`."""
+    """Return the choices and states of spells that begin in the states `first`.
+
+    Both have an entry for each period of each spell, spell after spell.
+    """
     model, current = solution.model, first.copy()
     choose = RowSampler(solution.ccp.reshape(-1, model.n_choices))
     states, choices = np.empty((2, spells.length.sum()), dtype=np.int64)
@@ -79,7 +82,11 @@ def simulated_columns(
 def _with_types(
     model: Model, theta: np.ndarray, places: Places, first: np.ndarray, generator: np.random.Generator
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Return the states and values of units that begin in these places, drawing types that are not named."""
+    """Return each unit's first state and first values of the variables, with its hidden type filled in.
+
+    `first` is the number of each unit's starting place among `places`. Where a place does not name the type,
+    it is drawn by the types' shares there.
+    """
     types = model.types
     assert types
     states = places.state[np.unique(places.place, return_index=True)[1]]
@@ -99,7 +106,10 @@ def _like_sample(
     near: Any,
     generator: np.random.Generator,
 ) -> pd.DataFrame:
-    """Return a panel with the units, first states and periods of the data `like`."""
+    """Return a panel with the units, first states and periods of the data `like`.
+
+    Hidden types are drawn afresh, by their shares in each unit's first state. See `simulate` for the rest.
+    """
     with at("simulate, like"):
         model, data = with_data(model, like)
         if not data.counts.any():

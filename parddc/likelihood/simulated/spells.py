@@ -72,7 +72,10 @@ def _rows_and_times(model: Model, data: Data) -> tuple[Panel, np.ndarray | None]
 
 
 def _copied_rows(panel: Panel, copies: np.ndarray, repeats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the sample's row behind each new one, and its new unit, with `copies` of each unit."""
+    """Return the sample's row behind each new one, and its new unit, with `copies` of each unit.
+
+    Within a unit, each of the sample's rows is first repeated as often as `repeats` says.
+    """
     rows = np.repeat(np.arange(len(repeats)), repeats)
     sizes, origin = np.bincount(panel.unit[rows]), np.repeat(np.arange(len(copies)), copies)
     unit = np.repeat(np.arange(len(origin)), sizes[origin])
@@ -105,6 +108,7 @@ def layout_like(model: Model, data: Data) -> SampleLayout:
     check_panel_size(int(copies[panel.unit] @ repeats), width)
     rows, unit = _copied_rows(panel, copies.astype(int), repeats.astype(int))
 
+    # Each new row belongs to a `spell`, and lies `step` periods after its start.
     spell, step = np.arange(len(rows)), np.zeros(len(rows), int)
     if times is not None:
         spell = unit

@@ -1,8 +1,8 @@
 """Multiplies by transitions in which each row is a multiple of the next, but for a few entries.
 
 Exponential or geometric increments give such rows. With G_i = rest_i + factor_i G_i+1, the product follows
-the recurrence (G q)_i = rest_i . q + factor_i (G q)_i+1. So a block of n such rows costs n steps, not n ** 2
-/ 2.
+the recurrence (G q)_i = rest_i . q + factor_i (G q)_i+1. So a block of n such rows costs n steps, and not
+n ** 2 / 2.
 
 With exponential increments on 200 states over 30 periods, this is 1.4 times as fast as plain `shared_rows`.
 """
@@ -84,7 +84,11 @@ class ChainedRows(NamedTuple):
         return 1.0 + np.where(np.diff(listed, append=-1) == 1, rest, whole)
 
     def kernels(self, listed: np.ndarray, parts: np.ndarray) -> tuple[partial, partial]:
-        """Return the routines `expect` and `spread` for the rows `listed`, which `parts` divide."""
+        """Return the routines `expect` and `spread` for the rows `listed`, which `parts` divide.
+
+        `parts` has the start of each part within `listed`, and then the end. No chain crosses from one to the
+        next.
+        """
         followed = np.diff(listed, append=-1) == 1
         followed[parts[parts > 0] - 1] = False
         # Whole rows and rests are stacked, and a row that the next one follows takes its rest.

@@ -16,7 +16,8 @@ def probes(columns: int) -> np.ndarray:
 def equal_rows(table: np.ndarray, rows: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Return the first row of each kind, in order, and each row's kind. Only the given `rows` are counted.
 
-    Sorting hashes is quicker than sorting rows, and needs no copy of the table.
+    Equal rows are of one kind, and kinds are numbered as they first appear. With `rows`, both results refer
+    to places in that list. Sorting hashes is quicker than sorting rows, and needs no copy of the table.
     """
     numbers = np.arange(len(table)) if rows is None else rows
 

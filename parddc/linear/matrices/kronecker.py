@@ -62,7 +62,8 @@ def _terms(factor: sparse.csr_array, inner: int, width: int, most: int) -> tuple
     """Return the numbers of terms, the offsets and the coefficients of I x A x I, for A = `factor`.
 
     They cover the groups of states in one period of its pattern, or a random sample of `most` of those
-    groups.
+    groups. `inner` is the variable's stride among the states, and `width` their padded number. The results
+    are by group, by term, and (term, lane). An offset has `width` added, so that none is negative.
     """
     size = factor.shape[0]
     groups = np.arange(min(math.lcm(size * inner, WIDTH), width) // WIDTH)
@@ -87,7 +88,10 @@ def work_of(variables: Variables, width: int) -> float:
 
 
 def lay_out(variables: Variables, entering: np.ndarray) -> dict[str, Any]:
-    """Return the constant fields of `Kronecker`."""
+    """Return the constant fields of `Kronecker`.
+
+    `entering` has the factor on each next state's value: the discount, or 0 if it does not count.
+    """
     width, choices = padded(len(entering)), len(variables[0])
     factors, shared = _factors(variables)
     factors += [(sparse.csr_array(factor.T), inner) for factor, inner in factors]
@@ -115,7 +119,10 @@ def new_kronecker(fields: dict[str, Any]) -> Kronecker:
 
 @kernel
 def _apply(k: Kronecker, first: int, count: int, source: int) -> int:
-    """Apply `count` factors to row `source` of the room, which is kept. Return the result's row."""
+    """Apply `count` factors from the `first` on to row `source` of `room`, and return the result's row.
+
+    The source row is left as it was.
+    """
     room, terms, offsets, coefficients, width = k.room, k.terms, k.offsets, k.coefficients, len(k.entering)
     spare, third = (source + 1) % 3, (source + 2) % 3
     for factor in range(first, first + count):

@@ -1,6 +1,9 @@
 """Multiplies by a `ProductMatrix` in kernels, without writing out its entries.
 
 With Q the next period's values in the matrix's table of states, a term adds outer' Q inner to its row.
+
+`outer` and `inner` are the term's distributions over the table's lines and over its columns. A *part* is a
+stretch of rows that one thread multiplies.
 """
 
 from collections.abc import Sequence
@@ -141,7 +144,10 @@ class ProductRows:
     def lookahead(
         self, states: Sequence[np.ndarray], available: Sequence[np.ndarray], parts: int = 1
     ) -> Lookahead:
-        """Return what backward induction needs for each period's `states` and `available` (choice, cell)."""
+        """Return what backward induction needs for each period's `states` and `available` (choice, cell).
+
+        Every available choice gets a sum of its own, and each period's sums are cut into `parts` for threads.
+        """
         width, listed, sources = padded(self.matrix.n_states), [], []
         for period, (own, is_open) in enumerate(zip(states, available, strict=True)):
             listed.append(self.of(period, own)[is_open])

@@ -180,6 +180,7 @@ class SharedRows:
         columns = matrix.indices - lane
         begins = (np.diff(columns, prepend=-1) != 0) | (np.diff(row, prepend=-1) != 0)
         run_starts = np.r_[0, np.cumsum(begins)][matrix.indptr]
+        # A row that leads to one state for sure costs nothing in either form.
         summed = self._sure < 0
         self._costs = _RUN_COST * np.diff(run_starts) + _LANE_SUM_COST
         if self._costs[summed].sum() >= lengths[summed].sum():
@@ -268,7 +269,8 @@ class SharedRows:
     ) -> Lookahead:
         """Return what backward induction needs for each period's `states` and `available` (choice, cell).
 
-        The products go by the cheapest of four forms: entries, runs, chains and Kronecker factors.
+        The products go by the cheapest of four forms: entries, runs, chains and Kronecker factors. Each
+        period's rows are cut into `parts`, for threads to share.
         """
         n, choices = self._used.shape
         width = padded(n)

@@ -92,7 +92,10 @@ def spread_dense(g: Transitions, period: int, v: Vector, q: Vector) -> None:
 
 @kernel
 def set_probabilities(g: Transitions, probabilities: Vector) -> None:
-    """Rewrite the weights that depend on unknown transition probabilities."""
+    """Rewrite the weights that depend on unknown transition probabilities.
+
+    A weight is the discount times the sum of its unknowns. If the discount varies, the sum is kept too.
+    """
     slots, index, varies = g.unknown_slots, g.unknown_index, len(g.undiscounted) > 0
     weights, discount = (g.undiscounted, 1.0) if varies else (g.weights, g.discount)
     for i in range(len(slots)):

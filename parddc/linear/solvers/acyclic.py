@@ -1,4 +1,4 @@
-"""Solves with M = I - beta P when every cycle of states passes through a few hubs, as in renewal models.
+"""Solves with M when every cycle of states passes through a few hubs, as in renewal models.
 
 The hubs are a feedback vertex set: without them the graph of transitions is acyclic. Taken in an order in
 which states follow those they lead to, each x_i is an affine function of the unknowns at the hubs. Its
@@ -6,6 +6,9 @@ constant and coefficients fill one vector of lanes, so one sweep over the transi
 factoring and substitution. The hubs' own rows then form a tiny system, the Schur complement.
 
 This is 1.2 times as fast as `sparse_lu` on `renewal(90)`, and 1.6 times on `renewal(10_000)`.
+
+M is I - beta P, where P moves the states under given choice probabilities. The column of the *reference*
+state, if there is one, is replaced by ones: see `linear.system`.
 """
 
 from typing import Any
@@ -49,7 +52,10 @@ class Acyclic(Struct):
 
 @kernel
 def factor(a: Acyclic, ccp: Vector) -> None:
-    """Set M for the choice probabilities `ccp`."""
+    """Set the entries of beta P and the inverse of M's diagonal, for the choice probabilities `ccp`.
+
+    The factoring itself is left to the sweep of the next solve.
+    """
     weights, slots, cells, flows, inverses = a.transitions.weights, a.slots, a.cells, a.flows, a.inverses
     for e in range(len(flows)):
         flows[e] = weights[slots[e]] * ccp[cells[e]]
@@ -153,7 +159,8 @@ def solve(a: Acyclic, x: Vector, transposed: bool, accuracy: float) -> bool:
 def _order(n: int, sources: np.ndarray, targets: np.ndarray, reference: int) -> tuple[np.ndarray, int] | None:
     """Return the order of the sweep and the number of hubs, or None if the hubs are too many.
 
-    The search is greedy: it makes a hub of the most entered state on a cycle, until no cycle is left.
+    There are n states, and a transition from each of `sources` to its entry of `targets`. The search is
+    greedy: it makes a hub of the most entered state on a cycle, until no cycle is left.
     """
     hubs = [reference] if reference >= 0 else []
     while len(hubs) <= _MOST_HUBS:
@@ -173,7 +180,10 @@ def _order(n: int, sources: np.ndarray, targets: np.ndarray, reference: int) -> 
 
 
 def analyse(n: int, sources: np.ndarray, targets: np.ndarray, reference: int) -> dict[str, Any] | None:
-    """Return the constant fields of `Acyclic` for these transitions, or None if the hubs are too many."""
+    """Return the constant fields of `Acyclic` for these transitions, or None if the hubs are too many.
+
+    There are n states, and a transition from each of `sources` to its entry of `targets`.
+    """
     stays = sources == targets
     if (found := _order(n, sources[~stays], targets[~stays], reference)) is None:
         return None

@@ -5,6 +5,9 @@ M is then block triangular. With the grid's states first, and e the reference st
     M_grid x_grid = b_grid        x_points = b_points + beta P x_grid - e x_reference.
 
 So only the grid needs a solver, and the points cost one product with the transitions.
+
+M is I - beta P, where P moves the states under given choice probabilities. The column of the *reference*
+state, if there is one, is replaced by ones: see `linear.system`.
 """
 
 from functools import partial

@@ -1,4 +1,8 @@
-"""Solves with M = I - beta P for dense transitions, by LAPACK's LU factorisation with partial pivoting."""
+"""Solves with M for dense transitions, by LAPACK's LU factorisation with partial pivoting.
+
+M is I - beta P, where P moves the states under given choice probabilities. The column of the *reference*
+state, if there is one, is replaced by ones: see `linear.system`.
+"""
 
 from typing import Any
 

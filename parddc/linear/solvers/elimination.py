@@ -3,6 +3,9 @@
 The few states that many others lead to go last. The rest are ordered so that a state follows those it leads
 to, which causes no fill, and within a strongly connected set by reverse Cuthill-McKee (Cuthill and McKee,
 1969). `sparse_lu` does the arithmetic.
+
+M is I - beta P, where P moves the states under given choice probabilities. The column of the *reference*
+state, if there is one, is replaced by ones: see `linear.system`.
 """
 
 from typing import Any
@@ -127,7 +130,11 @@ def _factor_symbolically(ordered: sparse.csr_array) -> tuple[Any, ...] | None:
 
 
 def analyse(n: int, sources: np.ndarray, targets: np.ndarray, reference: int) -> dict[str, Any] | None:
-    """Return the constant fields of `SparseFactors` for these transitions, or None if fill is too heavy."""
+    """Return the constant fields of `SparseFactors` for these transitions, or None if fill is too heavy.
+
+    There are n states, and a transition from each of `sources` to its entry of `targets`. A pivot's *level*
+    exceeds that of every pivot that it must wait for.
+    """
     graph, matrix = pattern_of(n, sources, targets, reference)
     width, order = padded(n), pivot_order(graph, reference, banded=True)
     found = _factor_symbolically(sparse.csr_array(matrix[order][:, order]))
@@ -143,9 +150,11 @@ def analyse(n: int, sources: np.ndarray, targets: np.ndarray, reference: int) ->
     rows, columns = order[rows], order[columns]
     place = rows.copy()
     place[moved] = width + np.arange(len(moved))
+    # M at P = 0: ones on the diagonal, and in the reference's column
     blank = zeros(padded(width + len(moved)))
     blank[:width] = 1.0
     blank[place[columns == reference]] = 1.0
+    # Find the entry that each transition adds to.
     keys = rows * n + columns
     by_key = np.argsort(keys)
     wanted = sources.astype(np.int64) * n + targets

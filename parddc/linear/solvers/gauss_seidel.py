@@ -5,6 +5,9 @@ only move one way. The identity of Eisenstat (1981) gives the preconditioned pro
 one:
 
     (D + L)^-1 M t = t + (D + L)^-1 D (v - t),  where t = (D + U)^-1 D v
+
+M is I - beta P, where P moves the states under given choice probabilities. The column of the *reference*
+state, if there is one, is replaced by ones: see `linear.system`.
 """
 
 from collections.abc import Callable
@@ -39,7 +42,10 @@ class Splitting(Struct):
 
 
 def analyse(n: int, sources: np.ndarray, targets: np.ndarray, reference: int) -> dict[str, Any]:
-    """Return the constant fields of `Splitting` for these transitions."""
+    """Return the constant fields of `Splitting` for these transitions.
+
+    There are n states, and a transition from each of `sources` to its entry of `targets`.
+    """
     graph, matrix = pattern_of(n, sources, targets, reference)
     order = pivot_order(graph, reference, banded=False)
     rank, width, pattern = np.argsort(order), padded(n), matrix.tocoo()
@@ -98,7 +104,11 @@ def assemble(m: Splitting, ccp: Vector) -> None:
 
 @kernel
 def _sweep(m: Splitting, x: Vector, forward: bool, transposed: bool) -> None:
-    """Replace x by (D + T)^-1 x. T is the lower triangle of M, or of M', if `forward`, else the upper."""
+    """Replace x by (D + T)^-1 x. T is the lower triangle of M, or of M', if `forward`, else the upper.
+
+    M is stored by rows, which are the columns of M'. So a sweep with M' subtracts each finished x_i from the
+    unknowns still to come, where one with M sums over those that are finished.
+    """
     a, columns, starts, inverses, n = m.entries, m.columns, m.starts, m.inverses, len(m.order)
     for step in range(n):
         i = np.uint64(step if forward else n - 1 - step)

@@ -42,7 +42,10 @@ def new_krylov(width: int, length: int = 4, restarts: int = 1, steps_a_digit: in
 
 @kernel(inline=True)
 def _arnoldi_step(k: Krylov, n: int, transposed: bool) -> None:
-    """Add basis vector n + 1 by modified Gram-Schmidt, and rotate its Hessenberg column into the triangle."""
+    """Add basis vector n + 1 by modified Gram-Schmidt, and rotate its Hessenberg column into the triangle.
+
+    The last row of `rotations` is rotated too, and its entry n + 1 is then the residual's norm, up to sign.
+    """
     new, column = k.basis[n + 1], k.triangle[n]
     cos, sin, rest = k.rotations[0], k.rotations[1], k.rotations[2]
     k.multiply(k.basis[n], new, transposed)
@@ -95,7 +98,10 @@ def gmres(k: Krylov, x: Vector, transposed: bool, accuracy: float) -> bool:
 
 @kernel(inline=True)
 def _bicgstab_steps(k: Krylov, transposed: bool, goal: float, most: int) -> int:
-    """Take steps until the residual, the first basis vector, seems within `goal`. Return their number."""
+    """Take steps until the residual, the first basis vector, seems within `goal`. Return their number.
+
+    They add to `k.solution`, and end early at a breakdown or after `most`. The letters are van der Vorst's.
+    """
     r, shadow, p, v, t, solution = k.basis[0], k.basis[1], k.basis[2], k.basis[3], k.basis[4], k.solution
     assign(shadow, 1.0, r)
     assign(p, 1.0, r)

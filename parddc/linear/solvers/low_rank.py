@@ -7,6 +7,9 @@ serves for Q: the i-th successor of each of its states is made a choice, with Q'
 
 This is the Woodbury identity for M. With 90 lasting states and 20 values of a variable that is drawn afresh,
 it is over 100 times as fast as `sparse_lu`.
+
+M is I - beta P, where P moves the states under given choice probabilities. The column of the *reference*
+state, if there is one, is replaced by ones: see `linear.system`.
 """
 
 from collections.abc import Sequence
@@ -132,7 +135,7 @@ def factor(own: LowRank, ccp: Vector) -> None:
 
 @kernel(inline=True)
 def _solve_forward(own: LowRank, x: Vector, accuracy: float) -> bool:
-    """Replace b by M^-1 b.
+    """Replace x, which holds b, by M^-1 b: the relative values h, with the gain g in the reference's place.
 
     The small system gives u = w - c and gamma = g + (1 - beta) c. The level c makes h zero in the reference.
     """
@@ -264,7 +267,11 @@ class SmallChain:
         self.reference = -1 if reference < 0 else int(np.bincount(left.col, minlength=size).argmax())
 
     def _lay_out_terms(self, sources: np.ndarray, targets: np.ndarray, size: int) -> dict[str, Any]:
-        """Make a choice of each successor in Q, and return where its terms lie once they are in `order`."""
+        """Make a choice of each successor in Q, and return where its terms lie once they are in `order`.
+
+        Term i leads from `sources[i]` to `targets[i]`, among the small chain's `size` states. This also sets
+        `matrices` and `used`, in which choice r of a state leads to its r-th successor for sure.
+        """
         keys = sources.astype(np.int64) * size + targets
         order = np.argsort(keys, kind="stable")
         keys, starts = np.unique(keys[order], return_index=True)

@@ -1,4 +1,8 @@
-"""Multiplies by M straight from the transitions, without forming it."""
+"""Multiplies by M straight from the transitions, without forming it.
+
+M is I - beta P, where P moves the states under given choice probabilities. The column of the *reference*
+state, if there is one, is replaced by ones: see `linear.system`.
+"""
 
 from parddc.jit.cache import kernel
 from parddc.jit.lanes import WIDTH, fma, load, splat, store, total

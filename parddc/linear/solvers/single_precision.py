@@ -1,4 +1,4 @@
-"""Solves with a large dense M = I - beta P by GMRES, with M stored in single precision.
+"""Solves with a large dense M by GMRES, with M stored in single precision.
 
 A dense chain usually mixes fast, so a few products with M solve the system sooner than LAPACK factors it: the
 likelihood is 4.6 times as fast on `dense(500)`. The products wait for memory, so M is rounded to single
@@ -7,6 +7,9 @@ matrix's memory, and is 1.3 times as fast on `dense(500)` and 1.2 times on `dens
 
 Single precision is ample for a Newton step. Where more digits are wanted, mixed-precision iterative
 refinement gives them: the residual is taken with the transitions themselves, and solved for again.
+
+M is I - beta P, where P moves the states under given choice probabilities. The column of the *reference*
+state, if there is one, is replaced by ones: see `linear.system`.
 """
 
 import math

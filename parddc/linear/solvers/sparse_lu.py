@@ -1,9 +1,12 @@
-"""Computes the LDU factors of M = I - beta P, for a sparse pattern that `elimination` has analysed.
+"""Computes the LDU factors of M, for a sparse pattern that `elimination` has analysed.
 
 M is diagonally dominant, so no pivoting is needed, and factoring is a fixed list of operations. Pivots that
 do not depend on each other form a level. Every list is in order of level, which lets the CPU overlap them.
 
 On `renewal(1000, 10)` this is 3 times as fast as the iterative solvers.
+
+M is I - beta P, where P moves the states under given choice probabilities. The column of the *reference*
+state, if there is one, is replaced by ones: see `linear.system`.
 """
 
 from parddc.jit.cache import kernel

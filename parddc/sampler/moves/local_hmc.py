@@ -182,6 +182,7 @@ class LocalHamiltonianMove(Move):
         self.step = partial(move, self.local)
 
     def take(self, plan: Plan) -> None:
+        # A walk of warm-up may have changed this.
         self.path.most_steps = _MOST_STEPS
         if plan.proposal:
             give_routines(self.local)
