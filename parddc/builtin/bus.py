@@ -51,6 +51,7 @@ def rust(
     check_entries(2 * states * len(chances))
 
     source, step = np.divmod(np.arange(states * len(chances)), len(chances))
+    # The step starts from the present state after "keep", and from state 0 after "replace".
     transitions = [
         sparse.csr_array((chances[step], (source, np.minimum(start + step, states - 1))), (states, states))
         for start in (source, 0)

@@ -41,7 +41,10 @@ def _logistic(x: np.ndarray) -> np.ndarray:
 
 
 def _states_before(duration: int | np.ndarray) -> int | np.ndarray:
-    """Return the number of states before this period of an illness: being well, and t * t for each t."""
+    """Return the number of states before this period of an illness.
+
+    One is being well, and each earlier period t has t * t: from 0 to t - 1 visits, and as many absences.
+    """
     return 1 + (duration - 1) * duration * (2 * duration - 1) // 6
 
 
@@ -96,6 +99,7 @@ def gilleskie(
 
     sick = [(t, v, a) for t in range(1, last + 1) for v in range(t) for a in range(t)]
     duration, past_visits, past_absences = np.array([(0, 0, 0), *sick]).T
+    # By (state, choice): the duration, and the visits and absences with this period's
     t, v, a = np.broadcast_arrays(
         duration[:, None], past_visits[:, None] + _VISIT, past_absences[:, None] + _ABSENT
     )
@@ -106,6 +110,7 @@ def gilleskie(
     )
     well_next[0] = _logistic(_constant("staying_well", staying_well, 4) @ np.r_[1, traits])
     well_next[duration == last] = 1
+    # The next state of one who stays ill. One who falls ill enters state 1.
     sick_next = np.where(t < last, _states_before(t + 1) + v * (t + 1) + a, 0)
     sick_next[0] = 1
     source = np.tile(np.arange(n_states), 2)

@@ -1,4 +1,8 @@
-"""Matches data that brought states of their own to another model than the one they were read with."""
+"""Matches data that brought states of their own to another model than the one they were read with.
+
+A table brings states if the model has grids (its observed points), covariates (their combinations), or is
+static (its cases). `Data.model` is then the model that has them.
+"""
 
 from dataclasses import replace
 
@@ -26,7 +30,10 @@ def _same_points(first: Model, second: Model) -> bool:
 
 
 def _renumbered(data: Data, old: Model, new: Model, numbers: np.ndarray) -> Data:
-    """Return the same observations for a model in which the `old` one's states have these `numbers`."""
+    """Return the same observations for the `new` model, in which old state i is state `numbers[i]`.
+
+    A number of -1 means that there is no such state, which is refused if it has choices.
+    """
     if old.n_states == new.n_states and np.array_equal(numbers, np.arange(old.n_states)):
         return replace(data, model=new)
     visited = np.flatnonzero(data.counts.reshape(-1, *old.shape[-2:]).any(axis=(0, 2)))
@@ -107,4 +114,5 @@ def aligned(model: Model, data: Data) -> tuple[Model, Data]:
         return model, _renumbered(data, old, model, places_among(model.states, old.states))
     if not _same_points(old, model):
         model = with_points(model, points_of(old))
+    # All choices lie at the observed points, which are the last states of both models.
     return model, _renumbered(data, old, model, np.arange(old.n_states) + model.n_states - old.n_states)

@@ -8,7 +8,10 @@ from parddc.data.panel import Panel
 
 
 def _single_choices(data: Data, cells: np.ndarray, weight: np.ndarray, copies: np.ndarray) -> Panel:
-    """Return a unit for each of these flat `cells`, which makes that one choice."""
+    """Return a panel with a unit for each of `cells`, which makes that one choice.
+
+    `cells` index the flattened counts. `weight` and `copies` are by unit, as in `Panel`.
+    """
     period, state, choice = np.unravel_index(cells, data.counts.reshape(-1, *data.counts.shape[-2:]).shape)
     units = np.arange(len(cells))
     return Panel(

@@ -172,6 +172,8 @@ def _npz_entries(stream: BinaryIO, budget: _Budget) -> dict[str, Entry]:
 
 def _unpacked_bytes(variable: BytesIO) -> int:
     """Return the size of a MAT file's only variable, which a compressed one states in its first bytes."""
+    # After the file's header of 128 bytes, whose last two give the byte order, comes the variable's tag: its
+    # type and its size, in four bytes each.
     start = bytes(variable.getbuffer()[:1024])
     order: Literal["little", "big"] = "little" if start[126:128] == b"IM" else "big"
     tag = start[128:136]

@@ -48,7 +48,11 @@ class FirstStage(ABC):
         return vectors
 
     def extended(self, old: Model, new: Model) -> Self:
-        """Return the same estimate for a model that has more values of its covariates than the `old` one."""
+        """Return the same estimate for a model that has more values of its covariates than the `old` one.
+
+        A `new` state takes the law of an old one that agrees with it in all but the covariates that the laws
+        ignore. If there is none, it gets -1.
+        """
         covariates = covariates_of(old.states)
         before, after = grid_states(old.states), grid_states(new.states)
         assert covariates
@@ -83,7 +87,11 @@ def units_of(panel: Panel) -> dict[str, Any]:
 
 
 def by_unit(moves: sparse.coo_array, column: np.ndarray, factor: np.ndarray, width: int) -> sparse.csr_array:
-    """Sum each unit's weighted `moves`, each times its `factor`, into its `column`. -1 leaves a move out."""
+    """Sum each unit's moves, each times its `factor`, into its `column` of a matrix (unit, `width`).
+
+    `moves` has the weights (unit, distinct move). `column` and `factor` are by move, and a column of -1
+    leaves the move out.
+    """
     used = column[moves.col] >= 0
     unit, move = moves.row[used], moves.col[used]
     values = moves.data[used] * factor[move]

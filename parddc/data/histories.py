@@ -57,7 +57,11 @@ class Histories:
         return np.bincount(cells.ravel(), parts.ravel(), model.available.size).reshape(model.shape)
 
     def _moves(self, model: Model) -> np.ndarray:
-        """Return the log chance (row, type) of each move that depends on the type, and 0 for other rows."""
+        """Return the log chance (row, type) of the move out of each row.
+
+        It is 0 where no move is seen, and where the types that can make the choice all give it the same
+        chance. Such a move says nothing of the type.
+        """
         assert model.types
         twins, logs = model.types.twins, np.zeros((len(self.unit), len(model.types.values)))
         if same_moves(model).all():

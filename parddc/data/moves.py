@@ -29,7 +29,10 @@ class ObservedMoves:
     doubt: str = ""  # the error to raise if moves are needed, where the length of a period is unclear
 
     def refuse(self, model: Model, impossible: np.ndarray, reason: str) -> None:
-        """Raise for the first `impossible` move, unless the user keeps such rows."""
+        """Raise for the first move in the mask `impossible`, unless the user keeps such rows.
+
+        `reason` is the clause that says why, as in "which the model's transitions rule out".
+        """
         if self.keep_impossible or not impossible.any():
             return
         i, others = int(impossible.argmax()), int(impossible.sum()) - 1
@@ -58,6 +61,7 @@ class ObservedMoves:
         if not len(self.target):
             return np.zeros(0, dtype=bool)
         target, pooled = self.target, None
+        # Pool the next states that differ only in the variables that are not judged.
         if exact := [*grids_of(model.states), *fresh_of(model.states)]:
             codes = combination_codes(model.states, [name for name in model.states if name not in exact])
             pooled = indicator_matrix(codes)

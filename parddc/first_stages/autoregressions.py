@@ -3,6 +3,10 @@
 A variable's next value is linear in its last and in any other *regressors*, which are continuous variables
 and covariates that are numbers, with a normal error. Each group of cells has its own coefficients. Unless
 `given` says otherwise, the regressors and the groups are the variables on which the model's own law depends.
+
+A cell is a period, a choice and a state, and `cells` is their `Pooling` into groups. After a choice in
+`reset`, a variable moves as from the first point of its grid. `stated` has the moments of its next value
+under the model's own law.
 """
 
 import logging
@@ -51,7 +55,11 @@ class _Regression(NamedTuple):
 
 
 def _regression(x: np.ndarray, y: np.ndarray, weights: np.ndarray, sloped: bool) -> _Regression | None:
-    """Regress on the rows of `x`, the first only if `sloped`. Return None if the moves cannot tell."""
+    """Regress `y` on a constant and `x` (regressor, move), by weighted least squares.
+
+    The first regressor gets a slope of zero unless `sloped`. Returns None if there are too few moves, or the
+    regressors are collinear.
+    """
     if len(y) < _LEAST_MOVES + len(x) - 1:
         return None
     mean = partial(np.average, weights=weights)
@@ -160,6 +168,7 @@ class FittedLaws:
         fits = (laws[name] for laws in self.laws.values())
         means, basis, coefficients, intercept, slopes, sd = map(np.array, zip(*fits, strict=True))
         x, y = self._columns(name, slice(None))
+        # Each move's orthogonalised regressors. Below, its residual is put in standard deviations.
         own, *others = np.einsum("mjk,mk->jm", basis[law], x.T - means[law])
         residual = y - intercept[law] - np.einsum("mk,km->m", slopes[law], x)
         residual = residual / np.where(sd > 0, sd, np.inf)[law]
@@ -247,7 +256,11 @@ def _needs(cells: Pooling, name: str, stated: Moments) -> _Needs:
 
 
 def _warn_of_losses(fit: FittedLaws, name: str, needs: _Needs, stated: Moments, remedy: str) -> None:
-    """Name all that the model's own law of a variable has, and its AR(1) lacks."""
+    """Warn of all that the model's own law of a variable has, and its AR(1) lacks.
+
+    That may be a difference between choices, a dependence on other variables (for which `remedy` is the
+    advice), an sd that varies with a number, or a correlation with another variable's moves.
+    """
     sloped = sloped_variables(fit.cells.model)
     _warn_if_choices_are_pooled(fit.cells, name, stated)
     wanted = dict.fromkeys([*needs.mean, *(other for other in needs.sd if other not in sloped)])
@@ -270,7 +283,11 @@ def _warn_of_losses(fit: FittedLaws, name: str, needs: _Needs, stated: Moments, 
 
 
 def _fitted(model: Model, moves: ObservedMoves, keys: TransitionKeys) -> FittedLaws:
-    """Fit an AR(1) for each of the variables, and warn of whatever it drops of the model's own laws."""
+    """Fit an AR(1) for each of the variables, and warn of whatever it drops of the model's own laws.
+
+    Without `given`, a plain AR(1) is fitted first. If the model's own law depends on more, a fuller one takes
+    its place, provided that the panel has moves enough for it.
+    """
     sloped, listed_by_user = sloped_variables(model), keys.given or []
     continuous = [name for name in sloped if name in listed_by_user]
     others = {name: [other for other in continuous if other != name] for name in keys.variables or ()}

@@ -1,4 +1,7 @@
-"""Estimated laws in a model with continuous states or covariates. They must hold at new states too."""
+"""Estimated laws in a model with continuous states or covariates. They must hold at new states too.
+
+A cell is a period, a choice and a state, and `cells` is their `Pooling` into groups that share a law.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -20,7 +23,10 @@ from parddc.model.states.continuous import fresh_of, grids_of
 
 
 def checked_keys(model: Model, keys: TransitionKeys) -> TransitionKeys:
-    """Return `keys` with an AR(1)'s variables, once they suit the model's kinds of variables."""
+    """Refuse keys that do not suit the model's continuous variables, and return them.
+
+    An AR(1) that names no `variables` gets all the continuous ones.
+    """
     grids = grids_of(model.states)
     if keys.estimate == "ar1":
         variables = keys.variables or list(grids)
@@ -50,7 +56,12 @@ def checked_keys(model: Model, keys: TransitionKeys) -> TransitionKeys:
 def law_by_cell(
     cells: Pooling, estimated: np.ndarray, of_cell: Callable[[int, int, int], Any]
 ) -> EstimatedLaw:
-    """Return the law that is `of_cell(period, choice, state)` at any point with that state's labels."""
+    """Return an `EstimatedLaw`, which looks up a function by period, choice and discrete values.
+
+    `of_cell(period, choice, state)` gives the function for one state with those values. Where the mask
+    `estimated` (period, choice, state) is false, the model's own law holds. Covariates count among the
+    discrete values only if they have laws of their own.
+    """
     model = cells.model
     ignored = {*grids_of(model.states), *covariate_names(model)} - set(cells.by_covariates or ())
     discrete = tuple(name for name in model.states if name not in ignored)
@@ -89,7 +100,11 @@ def counted_law(cells: Pooling, stage: CountedLaws) -> EstimatedLaw:
 
 
 def with_discrete_law(cells: Pooling, stage: FirstStage, law: Callable[[], EstimatedLaw]) -> Model:
-    """Return the model that follows `stage`. One that can take new states also notes the `law`."""
+    """Return the model whose transitions follow `stage`.
+
+    A model with grids or covariates may gain states later, so it also keeps `law()`, which is the same
+    estimate as a function of any state.
+    """
     model = cells.model
     if fresh_of(model.states):  # its functions keep the transitions as products, which is far smaller
         return with_law(model, law())

@@ -1,4 +1,8 @@
-"""Laws that are estimated by counting moves: the frequencies of next values, or of increments."""
+"""Laws that are estimated by counting moves: the frequencies of next values, or of increments.
+
+A cell is a period, a choice and a state, and `cells` is their `Pooling` into groups that share a law.
+`cells.own` has each state's code for the values of the estimated variables.
+"""
 
 import logging
 from functools import partial
@@ -48,7 +52,11 @@ def _stated_support(cells: Pooling, width: int) -> np.ndarray:
 
 
 def _frequency_laws(cells: Pooling, moves: ObservedMoves, keys: TransitionKeys) -> Laws:
-    """Count the moves by their next values of the estimated variables."""
+    """Count the moves by their next values of the estimated variables.
+
+    An outcome is a group and a next value, coded as group * width + value. The support is the outcomes that
+    get a probability: those seen or, if the laws are sampled, those that the key `support` names.
+    """
     width = int(cells.own.max()) + 1
     counted = cells.wanted[cells.of(moves)]
     seen = cells.group[cells.of(moves)] * width + cells.own[moves.target]
@@ -91,6 +99,7 @@ def _increment_laws(cells: Pooling, moves: ObservedMoves, keys: TransitionKeys) 
     origin, end = origins[moves.choice, moves.source], cells.own[moves.target]
     step = end - origin
     steps = np.unique(keys.steps) if keys.steps else np.arange(step[counted].max(initial=0) + 1)
+    # A move that stops at an end may be a listed step that was cut short.
     stopped = ((end == last) & (step <= steps[-1])) | ((end == 0) & (step >= steps[0]))
     impossible = counted & ~(np.isin(step, steps) | stopped)
     reason = f"which is none of the steps {keys.steps}"

@@ -1,4 +1,8 @@
-"""What a model's own law of a variable depends on, so that an estimate does not drop it unnoticed."""
+"""What a model's own law of a variable depends on, so that an estimate does not drop it unnoticed.
+
+A cell is a period, a choice and a state. `cells` is the `Pooling` that says which variables are estimated,
+and after which choices.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -27,6 +31,9 @@ def drivers(cells: Pooling, values: np.ndarray, own: Sequence[str], scale: float
 
     The choice, a hidden type and the variables `own` are not listed. Of variables that always go together,
     only the last is.
+
+    Each variable is dropped in turn if the others still determine the values, up to rounding relative to
+    `scale`.
     """
     model, is_replaced = on_grid(cells.model), replaced_cells(cells)
     period, choice, state = np.nonzero(is_replaced)
@@ -50,7 +57,10 @@ def drivers(cells: Pooling, values: np.ndarray, own: Sequence[str], scale: float
 
 
 def _probes(values: np.ndarray) -> np.ndarray:
-    """Return a random number from 0 to 1 for each distinct value. Unlike laws give those unlike means."""
+    """Return a random number from 0 to 1 for each entry, the same wherever the values are.
+
+    Two different laws of the values almost surely give those numbers different means.
+    """
     codes = np.unique(values, return_inverse=True)[1]
     return np.random.default_rng(0).random(codes.max() + 1)[codes]
 

@@ -122,7 +122,10 @@ def _earlier_stages(model: Model, new: Sequence[FirstStage]) -> list[FirstStage]
 
 @singledispatch
 def estimate_with(model: Model, data: Data, laws: Sequence[TransitionKeys]) -> Model:
-    """Return the model with each of these laws estimated, and say what was done."""
+    """Return the model with each of these laws estimated, and say what was done.
+
+    The result's `first_stages` record the estimates, and its `transition_prior` covers those to be sampled.
+    """
     model, data = aligned(model, data)
     moves, panel = _checked_moves(data)
     result, numbered = model, []

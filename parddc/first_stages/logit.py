@@ -3,6 +3,8 @@
 Its outcomes are the next values that some move shows. Where the likelihood is highest with no chance at all
 of going from one value to another, as from a dummy's value after which the other is never seen, that move is
 ruled out. The coefficients that remain are then finite.
+
+A cell is a period, a choice and a state, and `cells` is the `Pooling` that says which of them need a law.
 """
 
 import logging
@@ -72,6 +74,8 @@ class _FittedLogit:
         # A number with two values is a dummy in all but name.
         dummies = [name for name in given if not self._is_number(name) or len(self._values[name]) == 2]
         dummies = [name for name in dummies if name not in grids_of(cells.model.states)]
+        # The `limits` are the values after which an outcome may be ruled out: those of the dummies, and those
+        # of the estimated variables that have a slope.
         own = [name for name in cells.variables if name in given and name not in dummies]
         limits: list[Term] = [
             [name, value] for name in dummies + own for value in self._values[name].tolist()
@@ -84,6 +88,7 @@ class _FittedLogit:
         )
         centre = np.average(values_of(terms, self._columns), axis=0, weights=self._weights)
         starts = values_of(limits, self._columns).T
+        # By (limit, outcome): whether no move from that value shows that outcome
         never = starts @ self._shown == 0
         of_dummy = np.array([name in dummies for name, _ in limits], bool)[:, None]
         # A move that never follows a dummy's value is ruled out at once. One that never follows a value of
@@ -120,6 +125,7 @@ class _FittedLogit:
     def _fit(self, equation: LogitEquation) -> None:
         """Estimate the coefficients of `equation`, from moves pooled by their regressors."""
         design, allowed = equation.design(self._columns), equation.allowed(self._columns)
+        # Each regressor is divided by its range for the fit, which needs them to be of order one.
         ranges = [
             np.ptp(self._values[name].astype(float)) if value is None else 1 for name, value in equation.terms
         ]
@@ -140,7 +146,11 @@ class _FittedLogit:
             )
 
     def determined(self) -> np.ndarray:
-        """Return the cells whose chances are the same for all coefficients that fit the moves alike."""
+        """Return the mask (period, choice, state) of the cells whose chances the moves determine.
+
+        `fit.unseen` is a change of the coefficients that alters no observed move's chances. A cell is
+        determined if that change leaves its log odds alone too.
+        """
         found = []
         for columns in self._by_period_and_choice():
             allowed, change = self.equation.allowed(columns), self.equation.design(columns) @ self.fit.unseen
@@ -154,6 +164,7 @@ class _FittedLogit:
         cells, loadings = self._cells, self.fit.loadings
         design, residuals = self.equation.design(self._columns), self._shown.astype(float)
         residuals -= self.equation.probabilities(self._columns)
+        # Each move's score for the coefficients. The loadings turn those into standard coordinates.
         scores = (design[:, :, None] * residuals[:, None]).reshape(len(design), -1)
         by_unit = sparse.csc_array(self._moves.by_unit)[:, self._used]
         grid = slice(cells.laws_in_force(np.ones(cells.n_groups, bool)).shape[-1])

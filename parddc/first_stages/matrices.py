@@ -1,4 +1,8 @@
-"""A model's transitions, with an estimated law of discrete variables in place of its own."""
+"""A model's transitions, with an estimated law of discrete variables in place of its own.
+
+`cells` is the estimate's `Pooling`. It gives each state a code `own` for the values of the estimated
+variables, and a code `rest` for those of the others.
+"""
 
 import numpy as np
 import pandas as pd
@@ -27,7 +31,11 @@ class _NextStates:
     def rows(
         self, choice: int, sources: np.ndarray, own: sparse.coo_array, rest: sparse.csr_array
     ) -> sparse.csr_array:
-        """Return a matrix of transitions whose rows `sources` are products of those of `own` and `rest`."""
+        """Return the transitions after `choice` from the states `sources`. All other rows are empty.
+
+        `own` and `rest` have a row for each source, with the chances of each next code. The two move
+        independently.
+        """
         model, sizes = self._cells.model, np.diff(rest.indptr)[own.row]
         check_entries(entries := int(sizes.sum()))
         remedy = "Use fewer states, or state the law in the model"

@@ -25,7 +25,7 @@ class Fit(NamedTuple):
     """The estimate. Arrays are by (regressor, outcome)."""
 
     coefficients: np.ndarray
-    loadings: np.ndarray  # and by coordinate: uncorrelated changes of one standard error
+    loadings: np.ndarray  # (regressor, outcome, coordinate): uncorrelated changes of one standard error
     unseen: np.ndarray  # a random change among those that alter the chances of no row
     separated: bool
     loglik: float
@@ -42,9 +42,13 @@ def _information(design: np.ndarray, totals: np.ndarray, chances: np.ndarray) ->
 
 
 def fit_multinomial(design: np.ndarray, counts: np.ndarray, allowed: np.ndarray) -> Fit:
-    """Fit `counts` (row, outcome) of the `allowed` outcomes. The regressors should be of order one."""
+    """Fit a multinomial logit to `counts` (row, outcome), among the outcomes that each row has `allowed`.
+
+    `design` is (row, regressor), and the regressors should be of order one.
+    """
     size, shape = counts.sum(), (design.shape[1], counts.shape[1])
     shares, totals = counts / size, counts.sum(axis=1) / size
+    # Search in a basis of the directions that matter, scaled to unit information at equal chances.
     values, vectors = np.linalg.eigh(_information(design, totals, allowed / allowed.sum(axis=1)[:, None]))
     free = values > _COLLINEAR * values.max(initial=1.0)
     basis = vectors[:, free] / np.sqrt(values[free])

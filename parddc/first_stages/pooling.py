@@ -82,6 +82,7 @@ class Pooling:
 
         choice, state = np.divmod(np.arange(n_choices * n_states), n_states)
         parts = {name: code[state] for name, code in codes.items()} | {"choice": choice}
+        # After a reset the variables move as from their first values, so their own do not divide the groups.
         for name in self.variables:
             parts[name] = np.where(self.reset[choice], 0, parts[name])
         group = combine([parts[name] for name in given if name != "period"], len(state))

@@ -126,7 +126,11 @@ def grid_twins(model: Model, grid_size: int) -> np.ndarray:
 
 
 def sampled_stages(stages: Sequence[FirstStage], model: Model) -> list[CountedLaws]:
-    """Return the stages whose probabilities, end to end, are those of the model's `transition_prior`."""
+    """Return the stages whose probabilities, end to end, are those of the model's `transition_prior`.
+
+    They are recognised by their counts, from the last backwards. The list is empty unless they make up the
+    whole prior.
+    """
     left = model.transition_prior.concentration if model.transition_prior else np.empty(0)
     found: list[CountedLaws] = []
     for stage in reversed(stages):

@@ -2,6 +2,9 @@
 
 The model holds those laws at their mean. Each of its transitions is the product of one chance from every law,
 so dividing by the sampled laws' chances leaves the part that is known.
+
+`Entries` list the transitions' nonzero chances. Each is a known `share` times its `factors`, which number one
+sampled probability for each stage, or are `KNOWN`.
 """
 
 import numpy as np
@@ -32,6 +35,7 @@ def _split(entries: Entries, stage: CountedLaws, first: int, shape: tuple[int, .
     # A row may have been given another law since the stage was estimated.
     in_model = sparse.csr_array((entries.mean, (entries.row, value)), shape=chances.shape)
     follows = (abs(in_model - chances).sum(axis=1) < _SAME_LAW)[entries.row]
+    # Pair each entry with the outcomes that lead from its row to its next value.
     order = np.argsort(row * width + arrival, kind="stable")
     keys = entries.row * width + value
     begin, end = np.searchsorted((row * width + arrival)[order], [keys, keys + 1])

@@ -64,7 +64,10 @@ def variable_values(name: str, given: Any) -> np.ndarray:
 
 
 def state_variables(given: Any, n_states: int, distinct: int) -> dict[str, np.ndarray]:
-    """Check and return each variable's value in every state. The first `distinct` states must differ."""
+    """Check and return each variable's value in every state. By default one variable numbers the states.
+
+    The first `distinct` states must differ from each other. Later ones are observed points, which need not.
+    """
     if given is None:
         return {"state": frozen(np.arange(n_states))}
     if not hasattr(given, "keys") or not len(given.keys()):

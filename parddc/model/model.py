@@ -440,6 +440,7 @@ class Model(CellArrays):
                 "features: these are numbers for every parameter, so they have lost what depends on a "
                 "Parameter. Make the change in the function that builds the model."
             )
+        # A nonlinear parameter that no expression uses any more would linger as a coefficient of nothing.
         gone = [name for name in names_of(self.nonlinear) if name not in names_of(model.nonlinear)]
         if gone and "parameters" not in changes:
             model = Model(**model.arguments() | without_parameters(gone, model.arguments()))

@@ -112,7 +112,12 @@ def _new_formulas(own: Any, before: Any, after: Any) -> dict[str, Any]:
 
 
 def _estimates_kept(model: Built, before: Built, after: Built, setting: str, name: str) -> dict[str, Any]:
-    """Return the new transitions and their prior, for a model whose transitions were estimated."""
+    """Return the new transitions and their prior, for a model whose transitions were estimated.
+
+    `before` and `after` are what its function gives at the old and the new keywords. Their difference is
+    carried over to the estimates, with a warning where it overrules one. In messages, `setting` names the
+    keywords and `name` the function.
+    """
     varying = len(model.period_transitions) > 1
     if (
         not _same(model.states, after.states)

@@ -44,7 +44,11 @@ def _classes(model: Model) -> np.ndarray | None:
 
 
 def _merge(model: Model) -> tuple[Model, np.ndarray] | None:
-    """Build the merged model, after an exact check of the classes."""
+    """Return the merged model and each state's class in it, after an exact check of the classes.
+
+    Returns None if too few states are alike. It does so too with a horizon, with transitions that are sampled
+    or kept as products, and if anything but the discount factor depends on a nonlinear parameter.
+    """
     varies = model.transition_prior is not None or (model.nonlinear and not model.nonlinear.only_discounts)
     if model.horizon or varies or has_products(model) or (classes := _classes(model)) is None:
         return None

@@ -67,6 +67,7 @@ def _items(model: Model, states: Any) -> list[Any]:
     """Return `states` as a list of tables and checked numbers. Observed points are never among them."""
     items, size = as_list(states), model.n_states - observed_points(model.states)
     masked = bool(items) and all(isinstance(item, bool) for item in items)
+    # On a finer grid than the user's, only state 0 has kept its number.
     if getattr(model.states, "renumbered", False) and (masked or any(is_whole(x) and x for x in items)):
         raise InputError("a state's number, or a mask, holds for one grid only. Name states by their values.")
     if masked and len(items) == size:
@@ -171,7 +172,10 @@ def named_type(model: Model, start: Any, weights: Any) -> int | None:
 
 
 def _by_values(model: Model, items: list[Any]) -> list[Any]:
-    """Return the items as tables, which hidden types need. State 0, the usual start, leaves the type open."""
+    """Return the items as tables of values, which a model with hidden types needs.
+
+    The only number allowed is state 0, the usual start. Its table leaves out the type.
+    """
     assert model.types
     if any(item and not isinstance(item, Mapping) for item in items):
         raise InputError(
@@ -194,7 +198,11 @@ def _before_fresh_draws(model: Model, table: Mapping, period: int | None) -> Pla
 
 
 def _named(model: Model, table: Mapping, period: int | None) -> Places:
-    """Return the places that a table matches, each spread over the corners of its cell of the grids."""
+    """Return the places that a table matches in `period`.
+
+    Each is spread evenly over the hidden types if the table names none, over the law of the iid covariates if
+    it names none of those, and over the neighbouring points of the grids by linear interpolation.
+    """
     if (types := model.types) and types.name not in table:
         one, count = _named(model, {**table, types.name: types.values.item(0)}, period), len(types.values)
         place, share = np.repeat(one.place, count), np.repeat(one.share / count, count)

@@ -54,7 +54,10 @@ def _syntax_error(path: Path, text: str, error: Exception) -> InputError:
 
 
 def _check_table(name: str, table: Any, path: Path) -> None:
-    """Refuse unknown keys. Most often a key is known, but stands under the wrong table's name."""
+    """Refuse unknown keys in the file's top-level entry `name`, or an entry that is no table.
+
+    Most often a key is known but stands under the wrong table, so the message says where it belongs.
+    """
     homes = _KEYS | {"model": ("builtin", "python", "static", *ModelFileKeys.model_fields)}
     if isinstance(table, list) and name == "transitions":  # one table for each law
         for law in table:

@@ -1,4 +1,8 @@
-"""Builds a model from the arrays in a file."""
+"""Builds a model from the arrays in a file.
+
+`entries` are the named values of the file, or of one of its groups or structs. Each is loaded only on demand.
+`matlab` says whether MATLAB wrote the file.
+"""
 
 import re
 from collections.abc import Callable, Collection, Mapping
@@ -57,7 +61,10 @@ def _follow(entries: Mapping[str, Entry], stored: str) -> tuple[str, Mapping[str
 def _homes(
     entries: Mapping[str, Entry], marks: Collection[str], depth: int = 0
 ) -> dict[str, Mapping[str, Entry]]:
-    """Return the outermost groups or structs that hold one of `marks`, by the prefix of their paths."""
+    """Return the outermost groups or structs that hold an entry named in `marks`.
+
+    The result maps each one's path, such as "model.", to its entries.
+    """
     for mark in marks:
         prefix, inner, name = _follow(entries, mark)
         if _alike(inner, name):
@@ -72,7 +79,10 @@ def _homes(
 def _loaders(
     entries: Mapping[str, Entry], name: str, stored: str
 ) -> list[tuple[list[str], Callable[[], Any]]]:
-    """Return each way in which `entries` hold the array `name` as `stored`: its paths, and a loader."""
+    """Return each way in which `entries` hold the model's array `name` under the path `stored`.
+
+    A way is the paths of the entries that it uses, and a function that loads them.
+    """
     prefix, entries, stored = _follow(entries, stored)
     ways = [([prefix + key], entries[key].load) for key in _alike(entries, stored)]
     # Files without groups hold their parts side by side, as transitions_0 or states_age.
@@ -86,9 +96,10 @@ def _loaders(
 def _load(
     path: Path, names: Collection[str], renamed: Mapping[str, str], marks: Collection[str]
 ) -> tuple[dict[str, Any], list[str], bool]:
-    """Return the values under `names`, the file's other names, and whether MATLAB wrote it.
+    """Return the values found for `names`, the file's unused names, and whether MATLAB wrote it.
 
-    They are sought at the top of the file, and in the group or struct that holds one of `marks`.
+    `renamed` has the file's own name for some. They are sought at the top of the file, and in the group or
+    struct that holds one of `marks`.
     """
     found: dict[str, Any] = {}
     with open_arrays(path) as file:
@@ -115,6 +126,7 @@ def _load(
                 found[name] = ways[0][1]()
             elif name in renamed:
                 raise InputError(f"{path} has no array {quoted(stored)}. {suggest(stored, unused)}")
+            # An entry counts as used if it was taken, or is a group that holds one that was.
             unused = {
                 key: None for key in unused if not any(f"{used}.".startswith(f"{key}.") for used in taken)
             }
@@ -158,7 +170,11 @@ def _reordered(name: str, array: np.ndarray, axes: list[str], matlab: bool) -> n
 
 
 def _matrices(value: Any, axes: list[str] | None, matlab: bool) -> Any:
-    """Return transitions as one array, or as lists of matrices by choice, or by period and choice."""
+    """Return transitions as one array, or as lists of matrices by choice, or by period and choice.
+
+    `value` is one array, a group of numbered matrices or a MATLAB cell. `axes` is the file's order of axes,
+    if the user gave it.
+    """
     if isinstance(value, dict):
         value = _in_sequence(value, "transitions")
     elif isinstance(value, np.ndarray) and value.dtype == object:
@@ -202,7 +218,10 @@ def _staying(features: np.ndarray) -> list[sparse.csr_array]:
 
 
 def read_model_file(folder: Path, keys: ModelFileKeys, place: str, estimated: bool) -> Model:
-    """Return the model in `keys.file`. It needs no transitions if they are to be `estimated`."""
+    """Return the model in `keys.file`. It needs no transitions if they are to be `estimated`.
+
+    The path is relative to `folder`. `place` names the specification's table in messages.
+    """
     path = beside(folder, keys.file, f"{place}: file")
     check_keys(keys.arrays, NAMES, f"{place}: arrays")
     check_keys(keys.axes, AXES, f"{place}: axes")
@@ -237,6 +256,7 @@ def read_model_file(folder: Path, keys: ModelFileKeys, place: str, estimated: bo
     try:
         return Model(**arguments, **given)
     except InputError as error:
+        # A message starts with the argument at fault, which came from either the specification or the file.
         if re.split(r"\W", str(error))[0] in given:
             raise InputError(f"{place}: {error}") from None
         hint = ""

@@ -42,7 +42,10 @@ def _check_keywords(function: Callable[..., Model], keywords: Mapping[str, Any],
 
 
 def _hiding(function: Callable[..., Model], keywords: dict[str, Any]) -> Callable[..., Model]:
-    """The function with the types that `keywords` hide, unless it takes those. They are then removed."""
+    """Return `function`, wrapped to apply the keys `hidden` and `shares_by` to the model that it builds.
+
+    Those keys are then removed from `keywords`. One that the function takes itself is left for it.
+    """
     accepted = inspect.signature(function).parameters
     names = refused_keywords(accepted, {key: None for key in ("hidden", "shares_by") if key in keywords})
     changes = {key: keywords.pop(key) for key in names}
@@ -60,7 +63,10 @@ def estimates_increments(table: Mapping[str, Any]) -> bool:
 
 
 def model_from_table(table: Any, code: UserCode, spec: Path, estimated: bool) -> Model:
-    """The model as stated. Transitions that will be `estimated` may be missing from a file."""
+    """Return the model that the `[model]` table of the file `spec` states, from a file or a function.
+
+    A file need not hold transitions if they will be `estimated`.
+    """
     place = f"{spec}, [model]"
     sources = [key for key in _SOURCES if isinstance(table, Mapping) and key in table]
     if len(sources) != 1:
@@ -92,14 +98,15 @@ def model_from_table(table: Any, code: UserCode, spec: Path, estimated: bool) ->
     function = _hiding(function, keywords)
     _check_keywords(function, keywords, place)
     if estimates_increments(table):
-        keywords["increments"] = [1.0]  # no movement, which shows the choices that start again
+        keywords["increments"] = [1.0]  # no movement yet, which shows the choices that reset the variable
     return _build(function, keywords, place)
 
 
 def with_estimated_increments(model: Model, data: Data, table: Any, spec: Path) -> tuple[Model, np.ndarray]:
-    """The model that its function builds from the estimated increments, and the count of each.
+    """Return the model that its function builds from estimated increments, and the moves counted for each.
 
-    `model` was built without movement. `table` is `[transitions]`, which may name the variable or sample it.
+    `model` was built with no movement. `table` is `[transitions]`, which may name the variable or sample its
+    law.
     """
     from parddc.data.columns.coding import distinct_values
     from parddc.first_stages.estimation import estimate_with
@@ -119,6 +126,7 @@ def with_estimated_increments(model: Model, data: Data, table: Any, spec: Path) 
             f'{place}: estimate = "{keys.estimate}" contradicts increments = "estimate". Remove one.'
         )
     variable = (keys.variables or [name for name in model.states if name != model.hidden])[0]
+    # With no movement, a choice resets the variable if it always leads to its first value.
     moving = distinct_values(model.states.get(variable, np.zeros(model.n_states)))[0] > 0
     reset = [choice for choice, matrix in enumerate(model.transitions) if not moving[matrix.indices].any()]
     with at(str(spec)):
@@ -129,6 +137,7 @@ def with_estimated_increments(model: Model, data: Data, table: Any, spec: Path) 
     function, keywords = model.builder
     built = _build(function, {**keywords, "increments": stage.probabilities().tolist()}, f"{spec}, [model]")
     built = like(built, model)
+    # The function must use its increments as the estimate does, or the two would be different models.
     periods = zip(built.period_transitions, on_grid(estimated).period_transitions, strict=True)
     if any(abs(theirs - ours).max() > 1e-9 for pair in periods for theirs, ours in zip(*pair, strict=True)):
         raise InputError(

@@ -130,7 +130,11 @@ def _sampling_tables(document: Mapping[str, Any], model: Model, path: Path) -> S
 
 
 def _all_estimated(document: Mapping[str, Any]) -> bool:
-    """Return whether `[transitions]` uses nothing of the model's own transitions."""
+    """Return whether `[transitions]` uses nothing of the model's own transitions.
+
+    It does use them if it leaves out some variables or choices, keeps them where moves are lacking, or takes
+    the support of a prior from them.
+    """
     table = document.get("transitions")
     if isinstance(table, list) and len(table) == 1:
         table = table[0]

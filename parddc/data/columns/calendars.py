@@ -1,4 +1,7 @@
-"""Reads times as numbers or dates, from one column or several, and counts dates in a calendar unit."""
+"""Reads times as numbers or dates, from one column or several, and counts dates in a calendar unit.
+
+A column's levels are its distinct values, and results have an entry for each level.
+"""
 
 import datetime
 import re
@@ -56,13 +59,17 @@ class Calendar:
         return "week" if self.weeks_restart else "day"
 
     def ticks(self, dates: np.ndarray, unit: str) -> np.ndarray:
-        """Return the number of each date's day, week, month, quarter, half or year."""
+        """Return each date as a count of `unit`s: days, weeks, months, quarters, halves or years.
+
+        The count rises by one from each to the next, and is near 0 at the start of 1970.
+        """
         if unit in _MONTHS_IN:
             ticks = dates.astype("datetime64[M]").astype(np.int64) // _MONTHS_IN[unit]
         elif unit == "day":
             ticks = dates.astype(np.int64)
         elif self.weeks_restart:
             years, days = _in_year(dates)
+            # A year has 52 weeks, or 53 if the data show its 365th day.
             week = np.minimum(days // 7, 51 + np.isin(years, self.long_years))
             ticks = 52 * years + np.searchsorted(self.long_years, years) + week
         else:  # 1 January 1970 was a Thursday, and weeks start on Monday
@@ -71,7 +78,11 @@ class Calendar:
 
 
 def _starts(column: Column, years: np.ndarray, parts: np.ndarray, unit: str) -> np.ndarray:
-    """Return the first day of each level, which is part number `parts`, from 1, of its year."""
+    """Return the first day of part number `parts`, from 1, of each of the `years`.
+
+    `unit` says what the parts are, such as "quarter". Both arrays are by level of `column`, which errors
+    name.
+    """
     most = 53 if unit == "week" else 12 // _MONTHS_IN[unit]
     column.refuse(
         ~np.isin(years, np.arange(10_000)), "has no whole year from 0 to 9999", "Correct the value."
@@ -132,6 +143,7 @@ def _joined(columns: list[Column]) -> tuple[Column, np.ndarray, str]:
     numbers = {unit: _part_numbers(column)[column.codes[rows]] for unit, column in by_unit.items()}
     dates = _starts(joined, numbers["year"], numbers[parts[-1]], parts[-1])
     if "day" in numbers:
+        # A day that its month lacks lands in another month, and so is refused.
         days = dates + np.where(np.isin(numbers["day"], np.arange(1, 32)), numbers["day"] - 1, -1).astype(int)
         joined.refuse(
             days.astype("datetime64[M]") != dates.astype("datetime64[M]"), "is no date", "Correct it."
@@ -141,7 +153,10 @@ def _joined(columns: list[Column]) -> tuple[Column, np.ndarray, str]:
 
 
 def _written(column: Column) -> tuple[np.ndarray, str | None]:
-    """Return text as dates, and their unit if all are spelled as 2020h1, 2020q1, 2020m1 or 2020-W01 is."""
+    """Return the levels of a text column as dates, with NaT where that fails, and the unit that they count.
+
+    The unit is None unless all are spelled as one of 2020h1, 2020q1, 2020m1 and 2020-W01 is.
+    """
     text = column.levels.to_pandas().astype("string")
     text = text.str.replace(r"^([qQ]\d)[-/ ]?(\d{4})$", r"\2\1", regex=True)
     found = text.str.extract(r"^(\d{4})[-/: ]?([hqmwHQMW])(\d\d?)$").fillna("")
@@ -151,6 +166,7 @@ def _written(column: Column) -> tuple[np.ndarray, str | None]:
         return dates_as_written(column, text), None
     column.refuse(unlike.to_numpy(dtype=bool), f"is not spelled as {quoted(text[0])} is", "Correct it.")
     dates = _starts(column, years.to_numpy(dtype=float), parts.to_numpy(dtype=float), unit)
+    # A capital W marks ISO weeks, which start on a Monday and not on 1 January.
     if (letters == "W").all():
         iso = pd.to_datetime(years + " " + parts + " 1", format="%G %V %u", errors="coerce")
         if not iso.isna().any():
@@ -171,6 +187,7 @@ def _numbers_or_dates(column: Column) -> tuple[np.ndarray, str | None]:
         dates, unit = _written(column)
         if not np.isnat(dates).any():
             return dates, unit
+        # Blame the levels that fail under the better reading, as numbers or as dates.
         bad = min(bad, np.isnat(dates), key=np.count_nonzero)
     column.refuse(
         bad,
@@ -184,7 +201,11 @@ def _numbers_or_dates(column: Column) -> tuple[np.ndarray, str | None]:
 
 
 def _by_labels(column: Column) -> bool:
-    """Return whether to read periods by their value labels, where codes would disorder them or hide a gap."""
+    """Return whether to read periods by their value labels, in place of their codes.
+
+    Unless the user has said which, labels are used if they are times that do not rise evenly with the codes.
+    The codes would then disorder the periods, or hide a gap.
+    """
     if column.read_as or not column.labelled.all():
         return column.read_as == "labels"
     try:

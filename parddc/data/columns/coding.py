@@ -3,6 +3,10 @@
 One rule serves every format. A value may be read by its label: the user's `labels`, or else a name of the
 model's. It may also be read by its code, as a number. Words that name every value decide. Otherwise the
 two readings must agree wherever both exist, and the message for those that do not names both.
+
+A column's levels are its distinct values. A value label is the text that Stata, SPSS or R attaches to a code,
+and `column.shown` has those labels in place of the codes. Private methods give a position for each level, and
+-1 where they find none.
 """
 
 import re
@@ -121,7 +125,10 @@ class Coding:
         return self.names.get(label, self.names.get(folded(label), -1))
 
     def _translations(self, column: Column) -> dict[str | float, int]:
-        """Return the position that the user's `labels` give each word or number of this column."""
+        """Return the position that the user's `labels` give each word or number of this column.
+
+        Words are `folded`, so that case and spacing do not matter.
+        """
         translations: dict[str | float, int] = {}
         for name, table in column.keys.labels.items():
             if header_key(name) != header_key(column.name):
@@ -152,6 +159,7 @@ class Coding:
                 translations.setdefault(truth, translations[word])
         numbers = column.numbers
         if isinstance(column.levels, np.ndarray) and column.levels.dtype == np.float32:
+            # By way of text, so that a single-precision 0.1 equals the user's 0.1.
             numbers = column.levels.astype(str).astype(float)
         for number, position in translations.items():
             if not isinstance(number, str):
@@ -181,6 +189,7 @@ class Coding:
             return np.where(fits, positions, -1).astype(np.int64)
         assert self.numbers is not None
         if self.values.dtype.kind != "f" and np.abs(self.numbers).max() >= EXACT:
+            # Floats cannot tell such large whole numbers apart, so their digits are compared.
             exact = column.integers()
             known = pd.Index([str(value) for value in self.values])
             return np.full(len(numbers), -1) if exact is None else known.get_indexer(exact.astype(str))
@@ -197,7 +206,11 @@ class Coding:
         return np.append(by_label if (by_label >= 0).all() else self._reading(column), -1)[column.codes]
 
     def _by_number(self, column: Column) -> np.ndarray:
-        """Return the positions of the levels that are numbers, which must all fit, and -1 for the others."""
+        """Return the positions of the levels that are numbers, and -1 for the others.
+
+        A number that stands for no value is refused. So is a column of positions that seems to count from 1,
+        unless the user has said where it starts.
+        """
         numbers, n = column.numbers, len(self.values)
         positions, given = self._numbered(column, numbers), ~np.isnan(numbers)
         if not self.counted:
@@ -232,7 +245,7 @@ class Coding:
         return positions
 
     def _refuse_both(self, column: Column, by_label: np.ndarray, by_code: np.ndarray, remedy: str) -> None:
-        """Refuse the levels that have two readings."""
+        """Refuse any level to which the two readings, `by_label` and `by_code`, give different positions."""
         differ = (by_label >= 0) & (by_code >= 0) & (by_label != by_code)
         if differ.any():
             level = column.codes[differ[column.codes].argmax()]
@@ -241,7 +254,11 @@ class Coding:
             column.refuse(differ, cause, remedy)
 
     def _resembled(self, shown: Column) -> np.ndarray:
-        """Return the position whose name each label resembles more than any other does, or -1."""
+        """Return, by level, the position of the name that its label seems to mean, or -1.
+
+        The label and the name must each be the other's one best match. This serves only to notice that a
+        reading by code contradicts the labels.
+        """
         positions = np.full(len(shown.levels), -1)
         if not shown.words or len(shown.words) * len(self.names) > _MOST_COMPARED:
             return positions
@@ -286,6 +303,7 @@ class Coding:
         as_names = column.is_text and not column.words and column.table.delimiter is None
         settled = as_names or self.first is not None or column.read_as == "labels"
         if self.often_counted and not settled and numbers.min() == 0:
+            # Numerals that are the model's names could as well be positions from 0, so the two must agree.
             counted = replace(self, first=0)._numbered(column, numbers)
             spelled = _as_numbers(self.values[positions]) == numbers
             if counted.min() >= 0 and spelled.all() and (self._translated(column) < 0).all():
@@ -296,7 +314,11 @@ class Coding:
         return positions
 
     def _with_value_labels(self, column: Column) -> np.ndarray:
-        """Return each level's position, by its value label or by its code. Refuse an ambiguous one."""
+        """Return each level's position, by its value label or by its code. Refuse an ambiguous one.
+
+        The user's `labels` decide if they cover all value labels or all codes. Otherwise the value labels are
+        used if each has a reading, and else the codes, which no label may contradict.
+        """
         shown, name = column.shown, column.name
         remedy = (
             f'Set read_as.{name} = "labels" for the first or "codes" for the second. Labels that are not '
@@ -333,6 +355,7 @@ class Coding:
     def decode(self, column: Column) -> np.ndarray:
         """Return the position of each row's value, or refuse the column with the cause and a remedy."""
         spellings = (column, column.shown)
+        # A table of `labels` that matches nothing in the column is surely a mistake.
         if self.numbers is None and (table := self._translations(column)):
             unused = all(self._translated(spelling).max() < 0 for spelling in spellings)
             if unused and all(self._named(spelling).min() < 0 for spelling in spellings):

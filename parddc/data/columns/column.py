@@ -195,7 +195,11 @@ class Column:
         return np.append(missing, True)[self.codes]
 
     def _decimal_mark(self, text: pa.Array) -> str:
-        """Return the mark that the column's own numbers show to be decimal. Refuse an ambiguous one."""
+        """Return the mark that the column's own numbers show to be decimal. Refuse an ambiguous one.
+
+        A number shows it if its last mark cannot be one between thousands, as in 1,5 or 1.234,5. If none
+        does, it is the comma in a file parted by semicolons, and otherwise the point.
+        """
         if self.keys.decimal:
             return self.keys.decimal
         numeric = _matches(text, r"^[+-]?[\d.,]*\d[\d.,]*([eE][+-]?\d+)?$")

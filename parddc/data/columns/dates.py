@@ -54,6 +54,7 @@ def dates_as_written(column: Column, levels: pd.Series) -> np.ndarray:
     """Return a text column's `levels` as dates, or NaT where the spelling that fits most of them fails."""
     codes, spellings = pd.factorize(_tidy(levels))
     text = pd.Series(spellings)
+    # To save time, a format is dropped if it fits none of the first 50 spellings.
     tried = [pattern for pattern in _FORMATS if not np.isnat(_parse(text.head(50), pattern)).all()]
     readings = [_parse(text, pattern)[codes] for pattern in tried or _FORMATS[:1]]
     fitting = [dates for dates in readings if not np.isnat(dates).any()]

@@ -35,7 +35,11 @@ def _spelled_dates(numbers: np.ndarray, gaps: np.ndarray) -> str:
 
 
 def _in_authors_zone(column: Column, horizon: int | None) -> Column:
-    """Return times that have no zone as midnights in one zone if they could be, or else in UTC. Say which."""
+    """Return a column of times that R stored without a time zone, as dates if they seem to be midnights.
+
+    For that, no two may be nearest to the same midnight, and all must lie about equally far from theirs.
+    Otherwise they stay in UTC. A note in the table says which was assumed.
+    """
     times = pd.DatetimeIndex(column.levels)
     days = times.round("D")
     # Times for every period of the horizon start in its first, so they are no midnights of the next day.
@@ -55,6 +59,8 @@ class Periods:
 
     `ticks[column.codes]` is each row's time, counted in `unit` for dates. `step` is one period in ticks, or
     None while that is unknown.
+
+    Ticks are by distinct value of the column. Numbers are their own ticks, and have no `unit`.
     """
 
     def __init__(self, columns: list[Column], horizon: int | None) -> None:
@@ -88,7 +94,11 @@ class Periods:
         return InputError(f"{self.column.table.name}: column {self.column.name!r} {cause}.")
 
     def _infer_step(self, gaps: np.ndarray) -> tuple[float | None, str]:
-        """Return the step that these gaps show, or None if they do not, and the setting to suggest."""
+        """Return the length of a period, or None if `gaps` leave it in doubt, and a setting to suggest.
+
+        For dates it is the smallest gap, if that is also the commonest and a usual length. For numbers it is
+        1, if they are whole, do not seem to spell dates, and have that as their smallest gap.
+        """
         if self.unit:
             least = gaps.min()
             usual = least in _USUAL_STEPS[self.unit] and np.bincount(gaps.astype(int)).argmax() == least
@@ -102,7 +112,11 @@ class Periods:
         return (1.0 if self.whole and gaps.min() == 1 else None), setting
 
     def follow(self, gaps: np.ndarray, later: np.ndarray) -> None:
-        """Learn the step from the positive `gaps` between units' successive rows, which end at `later`."""
+        """Infer the step from the positive `gaps` between units' successive rows, or check a given step.
+
+        `later` has the position of the row that ends each gap, for messages. If the step cannot be told,
+        `doubt` gets the error to raise should it be needed.
+        """
         if self.step is None and len(gaps):
             self.step, setting = self._infer_step(gaps)
             if self.step is None:

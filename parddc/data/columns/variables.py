@@ -1,4 +1,7 @@
-"""A column as a variable whose values the model has not listed: numbers, or else text."""
+"""A column as a variable whose values the model has not listed: numbers, or else text.
+
+A column's levels are its distinct values. Value labels are the text that Stata, SPSS or R attaches to codes.
+"""
 
 import numpy as np
 import pandas as pd

@@ -66,6 +66,7 @@ def read_folder(file: DataFile) -> RawTable:
     Arrow's own search either stops at a README or passes over damaged parts, so the files are listed here.
     """
     folder = file.path.absolute()
+    # Names that start with . or _ are hidden files or metadata, unless they name a level.
     parts = [
         path
         for path in sorted(folder.rglob("*"))

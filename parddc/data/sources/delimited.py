@@ -65,6 +65,7 @@ def _find_header(lines: list[str], wanted: Collection[str]) -> _Header:
             score = header_score(names, wanted)
             fits = len(names) > 1 and (following is None or abs(len(following) - len(names)) <= 1)
             fits |= score > 1 and delimiter != " " and lines[row].startswith(_COMMENTS)
+            # After the score, a mark beats a space. Among rows without a wanted name, the widest wins.
             rank = (fits and score > 0, score, delimiter != " " and fits, 0 if score else len(names))
             if rank > best_rank:
                 best, best_rank = _Header(row, delimiter, names), rank
@@ -81,6 +82,7 @@ def _delimiter(lines: list[str]) -> str:
     """Return the mark that splits the last of these rows most evenly. In a tie, commas may be decimal."""
     rows = [line for line in lines if _is_data(line)][-20:]
 
+    # A mark is ranked by how many rows it gives one width, and then by whether it gives numbers.
     def rank(delimiter: str) -> tuple[int, bool]:
         cells = [_cells(line, delimiter) for line in rows]
         widths = [len(row) for row in cells if len(row) > 1]
@@ -126,7 +128,11 @@ def _uncommented(header: _Header, lines: list[str]) -> _Header:
 
 
 def _align(header: _Header, lines: list[str]) -> list[str]:
-    """Return the header's names, with a blank one for a column that only the rows have."""
+    """Return the header's names, fitted to the width of the `lines` below it.
+
+    A blank name is added for an empty last column, or for a first one of row names. A blank last name that
+    the rows lack is dropped.
+    """
     names = header.names
     rows = [_cells(line, header.delimiter) for line in lines if line.strip(DELIMITERS)]
     if not rows:
@@ -151,7 +157,11 @@ def _single_spaces(body: bytes) -> bytes:
 
 
 def _read_rows(text: bytes, header: _Header, comments: str, columns: list[int]) -> pd.DataFrame:
-    """Return these columns of the rows under the header, as text, indexed by their row in the file."""
+    """Return these columns of the rows under the header, as text, indexed by their row in the file.
+
+    Rows count from 1. One of another width than the header is skipped if it is blank or starts with the mark
+    `comments`, and is otherwise an error.
+    """
     first, skipped = header.row + 2, []
 
     def on_other_width(row: pyarrow.csv.InvalidRow) -> str:

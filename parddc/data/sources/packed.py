@@ -44,7 +44,11 @@ def stored(file: DataFile, stream: Any) -> Iterator[DataFile]:
 
 
 def pick_member(archive: DataFile, members: list[str]) -> tuple[str, DataFile]:
-    """Return which of an archive's files holds the data, and what is wanted of that file."""
+    """Return the name of the archive's member that holds the data, and a `DataFile` to read it with.
+
+    A member scores 3 if it has the ending of a data file, 0 if it is named as notes are, and otherwise 2.
+    Hidden files are ignored. The highest score wins, unless the key `sheet` names a member.
+    """
     names = {member: PurePosixPath(member.lower()).name for member in members}
     endings = {member: name.split(".")[1:] for member, name in names.items()}
     scores = {}

@@ -121,6 +121,7 @@ def read_r(file: DataFile) -> RawTable:
     root = _Object(parsed.object, rdata.conversion.SimpleConverter({}, default_encoding=encoding))
     objects = dict(root.pairs(root.node)) or {"": root}  # of save, or else of saveRDS
     frames = dict(frame for name, found in objects.items() for frame in _frames(name, found))
+    # Doubled, since `pick` refuses a tie only above 1.
     scores = {name: 2 * header_score(frame.get("names"), file.wanted) for name, frame in frames.items()}
     if not any(scores.values()):  # where columns go by number, names tell nothing
         scores = dict.fromkeys(scores, 2)

@@ -87,6 +87,7 @@ def read_transport(file: DataFile) -> RawTable:
         raise ValueError("it was cut short")
     with stored(file._replace(name=name), io.BytesIO(library + member)) as alone:
         table, width = read_with(alone, "read_xport")
+    # The rows must be whole and as many as stated, with nothing after them but padding.
     rows, rest = divmod(len(member) - header.end(), width)
     stated = int(header["stated"].strip() or 0)
     if rows < stated or member[len(member) - rest :].strip(b" \0"):

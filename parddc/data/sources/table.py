@@ -90,6 +90,8 @@ def first_data_row(source: str, rows: Sequence[Sequence[object]], header: bool |
     """Return where the data start among a table's first `rows`.
 
     Titles and headers are told by holding no number, and no cell that recurs in the same column further down.
+
+    `header` is the user's word on whether there is one, or None.
     """
     if header is False or not rows:
         return 0
@@ -122,7 +124,10 @@ def _empty_rows(frame: pd.DataFrame) -> np.ndarray:
 
 
 def select(source: str, headers: list[str], n_rows: int, wanted: Collection[str], load: Loader) -> RawTable:
-    """Load the wanted columns, and the others only if that is needed to tell whether a row is empty."""
+    """Load the wanted columns, and the others only if that is needed to tell whether a row is empty.
+
+    `source` names the table in messages. `load` returns the columns at some positions among the `headers`.
+    """
     if n_rows > MAX_ROWS:
         raise InputError(
             f"{source} has {n_rows:,} rows, past the limit of {MAX_ROWS:,}: reading them would need about "

@@ -42,6 +42,7 @@ def read_workbook(engine: Literal["openpyxl", "xlrd"], file: DataFile) -> RawTab
     def best_row(cells: np.ndarray) -> int:
         return int(np.argmax([header_score(row, wanted) for row in cells[:HEADER_ROWS].tolist()] or [0]))
 
+    # A sheet scores the wanted names that it has. If columns go by number, any table on it scores 2.
     def score(cells: np.ndarray) -> int:
         best = cells[best_row(cells)].tolist() if len(cells) else []
         return 2 * (min(cells.shape) > 1) if by_number(wanted, header, best) else header_score(best, wanted)
@@ -59,6 +60,7 @@ def read_workbook(engine: Literal["openpyxl", "xlrd"], file: DataFile) -> RawTab
     if by_number(wanted, header, headers):
         first = first_data_row(source, cells[:HEADER_ROWS].tolist(), header)
         headers = [str(i) for i in range(len(headers))]
+    # A merged cell holds its value in its first row alone, but means it for all.
     for top, end, left in merged:
         if first <= top < len(cells) and left < cells.shape[1]:
             cells[top:end, left] = cells[top, left]

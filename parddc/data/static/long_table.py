@@ -1,4 +1,8 @@
-"""The cases of a table that has a row for each of their alternatives, and the values of its columns."""
+"""The cases of a table that has a row for each of their alternatives, and the values of its columns.
+
+A case is one choice situation. A column's levels are its distinct values, and a row is open if its
+alternative is available.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -120,7 +124,10 @@ class LongTable:
         return None if (marks := answers(column)) is None else np.append(marks, 0)[column.codes] == 1
 
     def _open_rows(self) -> np.ndarray:
-        """Return which rows are available. One that does not say counts, so that it is refused or dropped."""
+        """Return which rows are available.
+
+        A row that does not say counts as available, so that its missing value is later refused or dropped.
+        """
         if not (name := self.keys.available):
             return self.kept
         if (says_yes := self._says_yes(name)) is None:

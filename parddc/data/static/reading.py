@@ -1,4 +1,8 @@
-"""From a table of cases to a static model and its data, and from other rows to a model like it."""
+"""From a table of cases to a static model and its data, and from other rows to a model like it.
+
+A case is one choice situation, with a row for each alternative. The model has a state for each case, and a
+discount factor of zero. Its `Recipe` says how the columns gave its features.
+"""
 
 import logging
 from dataclasses import replace
@@ -61,7 +65,7 @@ def _description(table: LongTable, model: Model, counts: np.ndarray, units: str)
 
 
 def _data_of(table: LongTable, model: Model) -> Data:
-    """Return the table's choices, of which each state has one."""
+    """Return the table's `Data`, in which each state of the model is a case and has one choice."""
     chosen, keys, notes, size = table.chosen, table.data_keys, table.table.notes, model.n_states
     assert chosen is not None
     ids, weights, clusters = (
@@ -75,6 +79,7 @@ def _data_of(table: LongTable, model: Model) -> Data:
         raise InputError(
             f"{table.table.name}: the weights sum to {weight.sum():g}, so there is nothing to fit."
         )
+    # The arrays that a panel's rows have (`_Rows` in `parddc/data/tables/panel.py`)
     rows = {
         "position": np.arange(size),
         "unit": unit_codes(ids, size, []),
@@ -185,7 +190,7 @@ def has_cases(model: Model, source: Source, keys: DataKeys) -> bool:
 
 
 def _like(model: Model, source: Source, keys: DataKeys, with_choices: bool) -> tuple[LongTable, Model]:
-    """Read another table as the one behind a static model was. Return it, and the model of its cases."""
+    """Read another table with the keys that made a static model. Return it, and the model of its cases."""
     recipe = recipe_of(model.states)
     assert recipe
     if model.discount or model.horizon or model.hidden or not is_as_made(model):

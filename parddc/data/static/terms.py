@@ -53,7 +53,10 @@ def recipe_for(table: LongTable) -> Recipe:
 
 
 def arrays_of(table: LongTable, recipe: Recipe) -> tuple[np.ndarray, np.ndarray]:
-    """Return the features and the available choices. Features are NaN where the table does not give them."""
+    """Return the features (case, alternative, term) and the mask (case, alternative) of what is available.
+
+    A feature is NaN where the table does not give it.
+    """
     shape = (len(table.first), len(recipe.choices))
     check_size(*shape, len(recipe.terms))
     cells = table.case * shape[1] + table.alternative

@@ -28,7 +28,12 @@ class Closed(NamedTuple):
 
 
 def closed_in_long(long: Long, alternatives: np.ndarray, others: Others) -> Iterator[Closed]:
-    """Yield the columns of yes and no that are named for availability, or that chosen rows all agree on."""
+    """Yield the unused columns of yes and no that seem to close alternatives, in a table in the long format.
+
+    Such a column is named for availability, or has an answer that no chosen row gives, beyond what chance
+    explains. The answer that the chosen rows give less often is taken to mean closed. `alternatives` has the
+    number of each row's alternative.
+    """
     choice_of_case = np.zeros(long.case.max() + 1, dtype=np.int64)
     choice_of_case[long.case[long.chosen]] = np.arange(long.chosen.sum())
     for column in others.columns:
@@ -37,6 +42,7 @@ def closed_in_long(long: Long, alternatives: np.ndarray, others: Others) -> Iter
         yes, no = numbers[column.codes] == 1, numbers[column.codes] == 0
         closed = no if yes[long.chosen].sum() >= no[long.chosen].sum() else yes
         never_chosen = not closed[long.chosen].any() and (1 - long.chosen.mean()) ** closed.sum() < _CHANCE
+        # A column that only marks the chosen rows says nothing of availability.
         is_marker = (closed != long.chosen).all()
         if _NAMES.search(header_key(column.name)) or (never_chosen and not is_marker):
             yield Closed(column.name, choice_of_case[long.case[closed]], alternatives[closed])

@@ -1,4 +1,8 @@
-"""The values of covariates in a table's rows, and the model that has states for them."""
+"""The values of covariates in a table's rows, and the model that has states for them.
+
+`points` holds the distinct states that the table shows, by variable, and `point` has each row's place among
+them. `rows` holds the arrays of `_Rows` in `parddc/data/tables/panel.py`, by name.
+"""
 
 import logging
 from collections.abc import Mapping
@@ -36,6 +40,7 @@ def covariate_values(column: Column, known: np.ndarray) -> np.ndarray:
 def _check_fixed(name: str, column: Column, values: np.ndarray, rows: Mapping[str, np.ndarray]) -> None:
     """Refuse a covariate that changes within a unit."""
     first = np.empty(rows["unit"].max() + 1, np.int64)
+    # Assigning in reverse leaves each unit's first row.
     first[rows["unit"][::-1]] = np.arange(len(values))[::-1]
     changed = np.flatnonzero(values != values[first][rows["unit"]])
     if len(changed):
@@ -64,7 +69,10 @@ def _persistence(values: np.ndarray, earlier: np.ndarray) -> float:
 def point_out_persistence(
     model: Model, points: Mapping[str, np.ndarray], point: np.ndarray, earlier: np.ndarray, table: RawTable
 ) -> None:
-    """Warn if the panel shows that an iid covariate lasts. The rows `earlier` each have a next."""
+    """Warn if a covariate that is declared iid is correlated with its value a period before.
+
+    `earlier` numbers the rows that are followed by the same unit, one period later.
+    """
     if not (model.discount and len(earlier)):
         return
     least = max(_LEAST_PERSISTENCE, _STANDARD_ERRORS / np.sqrt(len(earlier)))
@@ -109,7 +117,10 @@ def with_covariates(
 def states_of_points(
     model: Model, points: Mapping[str, np.ndarray], point: np.ndarray, column: Column, position: np.ndarray
 ) -> np.ndarray:
-    """Return each row's state in a model without grids. It is the first type's if that is hidden."""
+    """Return each row's state in a model without grids. It is the first type's if that is hidden.
+
+    A row whose values are no state is refused. The message points to its `position` in `column`.
+    """
     candidates = np.flatnonzero(model.types.kind == 0) if model.types else np.arange(model.n_states)
     places = places_among({name: model.states[name][candidates] for name in points}, points)[point]
     if (places < 0).any():

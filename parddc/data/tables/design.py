@@ -1,4 +1,8 @@
-"""From the rows of a table to a `Panel`: its clusters, and what its weights mean."""
+"""From the rows of a table to a `Panel`: its clusters, and what its weights mean.
+
+`rows` holds arrays with an entry for each choice: the fields of `_Rows` in `parddc/data/tables/panel.py`. Its
+"weight" is the row's count times the user's weight.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -41,7 +45,11 @@ def weighted_by_unit(rows: Mapping[str, np.ndarray]) -> slice | np.ndarray:
 def _clusters(
     columns: Sequence[Column], position: np.ndarray, unit: np.ndarray, starts: np.ndarray
 ) -> np.ndarray:
-    """Return each unit's cluster, and refuse a unit that lies in several."""
+    """Return each unit's cluster, and refuse a unit that lies in several.
+
+    `position` and `unit` have each row's place in the `columns` and its unit. `starts` has each unit's first
+    row.
+    """
     codes = combine([column.identities()[position] for column in columns], len(position))
     strays = codes != codes[starts][unit]
     if strays.any():
@@ -61,9 +69,11 @@ def panel_of(
     keys: DataKeys,
     is_needed: bool = False,
 ) -> Panel | None:
-    """Return the rows as a `Panel`, or None if their pooled counts say as much and it is not needed.
+    """Return the rows as a `Panel`, with each unit's cluster, copies and survey weight.
 
-    `moving` numbers the rows whose unit is seen a period later. It is None if that is not known.
+    Returns None if there are no ids, clusters or survey weights, since pooled counts then say as much, unless
+    the panel `is_needed`. `moving` numbers the rows whose unit is seen a period later. It is None if that is
+    not known.
     """
     survey = are_survey_weights(rows, keys)
     if not (has_ids or clusters or survey or is_needed):

@@ -32,9 +32,10 @@ def _numbers(column: Column, grid: Grid) -> np.ndarray:
 def read_points(
     model: Model, columns: Mapping[str | None, Column], codings: Mapping[str | None, Coding]
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Return each row's state, numbered after the grid's, and those states' values in ascending order.
+    """Return each row's state, and the distinct points that the rows show, by variable.
 
-    A variable that has no coding is a covariate.
+    The points are in ascending order, and point i is given as state `model.n_states + i`. `columns` and
+    `codings` are by variable. A variable that is no grid and has no coding is a covariate.
     """
     grids, values = grids_of(model.states), {}
     for name in (name for name in model.states if name != model.hidden):
@@ -56,7 +57,11 @@ def read_points(
 def with_rows(
     model: Model, points: dict[str, np.ndarray], period: np.ndarray, state: np.ndarray, table: str
 ) -> Model:
-    """Return the model with the points that `read_points` found, each in the periods that show it."""
+    """Return the model with the points that `read_points` found, each in the periods that show it.
+
+    `period` and `state` are by row, with the states as `read_points` numbers them. `table` is named in
+    errors.
+    """
     seen, size = None, len(next(iter(points.values())))
     states = state[:, None] - model.n_states
     if types := model.types:  # each has every point, and the first type's come first

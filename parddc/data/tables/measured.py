@@ -34,7 +34,11 @@ def measurement_columns(model: Model, table: RawTable, keys: DataKeys) -> list[C
 def _values(
     model: Model, measurement: MeasurementArrays, column: Column, numbers: np.ndarray, choices: np.ndarray
 ) -> np.ndarray:
-    """Return the values in the table's rows of these `numbers`, which made these choices, and note them."""
+    """Return one measurement's value in each row, or NaN, and add their count to the table's notes.
+
+    `numbers` has the rows' places in `column`, and `choices` the choice made in each. A value beside a choice
+    with which it is not observed is refused.
+    """
     is_present = ~column.missing_rows()[numbers]
     values = np.full(len(numbers), np.nan)
     values[is_present] = column.numbers[column.codes[numbers[is_present]]]

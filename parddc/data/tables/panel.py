@@ -2,6 +2,8 @@
 
 `read_panel` finds the columns' roles, decodes one row for each choice, follows the units through time, adds
 any states that the rows bring to the model, checks the rows against the model, and counts them.
+
+An argument `notes` collects clauses for the description of what was read.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -120,9 +122,14 @@ def unit_codes(columns: list[Column], n: int, notes: list[str]) -> np.ndarray:
 def row_weights(
     columns: list[Column], n: int, keys: DataKeys, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the product of the count and the weight, which comes last, and the count alone."""
+    """Return the weight of each of `n` rows in the likelihood, and its count of choices.
+
+    `columns` holds any column of counts, and then any column of weights. The weight is their product, which
+    `rescale_weights` scales to sum to the total count.
+    """
     weights = counts = np.ones(n)
     for column in columns:
+        # `counts` ends as the product of all columns but the last.
         counts = weights
         column = column.with_encoded_numerals()
         column.refuse(~np.isfinite(column.numbers), "is not a finite number", "Correct the value.")
@@ -202,7 +209,11 @@ def _settle_repeats(
 def _follow_units(
     rows: _Rows, periods: Periods, values: list[Column], notes: list[str]
 ) -> tuple[_Rows, np.ndarray]:
-    """Return the rows by unit and time, and the indices of those whose unit is seen a period later."""
+    """Return the rows by unit and time, and the indices of those whose unit is seen a period later.
+
+    The indices leave out rows of no weight, and pairs of which either row shares its unit and period with
+    another. `values` are the measurements' columns, which a repeated row must match too.
+    """
     rows, times, alone = _settle_repeats(*_in_order(rows, periods), periods.column, values, notes)
     gaps = np.diff(times)
     earlier = np.flatnonzero((rows.unit[1:] == rows.unit[:-1]) & (gaps > 0))
@@ -253,7 +264,11 @@ def _check_possible(model: Model, rows: _Rows, column: Column) -> None:
 def _check_available(
     model: Model, rows: _Rows, cells: np.ndarray, column: Column, stated: list[Closed]
 ) -> None:
-    """Refuse a choice that the model closes, and point out those that only the table's columns close."""
+    """Refuse a choice that the model closes, and point out those that only the table's columns close.
+
+    `cells` has each row's place in the flattened counts, and `stated` lists what the columns seem to close.
+    With hidden types a choice is open if any type can make it.
+    """
     available = model.available[..., model.types.twins, :].any(axis=-2) if model.types else model.available
     closed = np.flatnonzero(~available.ravel()[cells] & (rows.weight > 0))
     if len(closed):
@@ -312,6 +327,7 @@ def _read_rows(model: Model, source: Source, table: RawTable, roles: Roles, keys
     times = [time[complete] for time in times]
     times += [columns[name].codes for name in roles.periods if name in columns]
 
+    # These codes tell one choice situation from another, by which the table's layout is judged.
     cases = [unit, *times, state]
     others = Others(source, table, keys, [*roles.names, *roles.measurements], complete)
     choice, amounts = columns[roles.choice], [columns[name] for name in roles.amounts]
@@ -321,6 +337,7 @@ def _read_rows(model: Model, source: Source, table: RawTable, roles: Roles, keys
         decoded = np.ravel_multi_index(parts, [len(model.options)] * len(parts))
         closed, long = [], None
     elif long := long_format(cases, choice, alternative, amounts, choices, others):
+        # By state, the number of choices that are available in every period
         always = np.zeros(1, int)  # until the covariates have values, nothing is known to be available
         if model.n_states:
             always = model.available.reshape(-1, *model.shape[-2:]).all(axis=0).sum(axis=1)

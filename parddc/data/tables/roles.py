@@ -97,6 +97,7 @@ def _state_columns(model: Model, table: RawTable, keys: DataKeys) -> dict[str | 
         name = keys.state if isinstance(keys.state, str) else "state"
         others = "" if "state" in variables else f" (or give a column for each of {listing(variables)})"
         _require(table, name, "the state" + others, 'state = "..."')
+        # A column that is named as the only variable holds its values, and not the states' numbers.
         only = next(iter(variables))
         return {only if len(variables) == 1 and folded(name) == folded(only) else None: name}
     return {
@@ -165,6 +166,7 @@ def find_roles(model: Model, source: Source, keys: DataKeys) -> tuple[RawTable, 
     table = open_table(source, list(dict.fromkeys(taken + usual + clusters + extra)), keys)
 
     state_columns = _state_columns(model, table, keys)
+    # In the long format, with a row for each alternative, a column "chosen" may stand for "choice".
     long = keys.alternative or set(map(header_key, table.headers)) & set(NAMES_OF_ALTERNATIVES)
     for chooser, name in parts.items():
         _require(table, name, f"the choice of {chooser}", f'choice = {{ {chooser} = "..." }}')

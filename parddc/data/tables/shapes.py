@@ -2,6 +2,11 @@
 
 A case is a unit in a period and a state, as far as the table tells these. Without ids or periods one case
 holds several choices.
+
+An argument `cases` is a list of arrays with a code for each row: the unit's first, then any periods', and the
+state's last. `case` is one code for their combination. A column's levels are its distinct values. A marker is
+the column that says which rows are chosen, and a reading is one way to take two columns as the alternatives
+and their marker.
 """
 
 import re
@@ -73,7 +78,11 @@ class Others:
         return self.read(self.names)
 
     def read(self, names: list[str]) -> list[Column]:
-        """Return those of these columns that can be read. An empty cell among a few values is one more."""
+        """Return those of these columns that can be read, at the rows in `keep`.
+
+        In a column of few values, an empty cell becomes the value "". A column of many values that has an
+        empty cell is left out.
+        """
         if not names:
             return []
         columns = []
@@ -101,7 +110,10 @@ def _numbers(column: Column) -> np.ndarray:
 
 
 def answers(column: Column) -> np.ndarray | None:
-    """Return 1 for each level that says yes, 0 for no and NaN for none, if the column holds nothing else."""
+    """Return 1 for each level that says yes, 0 for no and NaN for a missing value.
+
+    Returns None if the column holds anything else.
+    """
     for spelling in (column.shown, column) if len(column.levels) <= 5 else ():
         numbers = _numbers(spelling).copy()
         for i, word in spelling.words.items():
@@ -164,13 +176,16 @@ class Long:
         return bool(np.intersect1d(codes[self.chosen], codes[~self.chosen]).size)
 
     def share(self) -> float:
-        """Return the share of rows that have the form exactly, as single choices would only by chance."""
+        """Return the share of rows whose case lists two or more alternatives, each once for each choice.
+
+        Rows that are single choices would do that only by chance.
+        """
         different = self._listed[1]
         full = (different > 1) & (np.bincount(self.case) == different * self.choices)
         return float((self.fitting & full[self.case]).mean())
 
     def checked(self, state: np.ndarray) -> Self:
-        """Return this reading with one state a case, or refuse the rows that do not have the form."""
+        """Return this reading with its cases split by `state`, or refuse the rows that lack the form."""
         name = quoted(self.alternatives.name)
         if not self.fitting.all():
             case = self.case[self.fitting.argmin()]
@@ -207,7 +222,10 @@ class Long:
 def _readings(
     case: np.ndarray, alternatives: Column, marker: Column, coding: Coding, named: bool
 ) -> list[Long]:
-    """Return the ways to read `marker`: as yes or no, or as the choice repeated on every row of its case."""
+    """Return the ways to read `marker`: as yes or no, or as the choice repeated on every row of its case.
+
+    `coding` is that of the model's choices, and `named` is as in `Long`.
+    """
     found = [] if (marks := _marks(marker)) is None else [marks]
     with suppress(InputError):
         listed, made = coding.guess(alternatives), coding.guess(marker)
@@ -226,7 +244,12 @@ def _sample(cases: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _looks_long(cases: list[np.ndarray], choice: Column, n_choices: int) -> bool:
-    """Return whether, within cases, the column marks one row of several, lists alternatives, or repeats."""
+    """Return whether a sample of cases suggests the long format, from the column of choices alone.
+
+    It does if in most rows' cases the column lists several values equally often, or says yes in one row of
+    every 2 to `n_choices`. It also does if every case repeats its commonest value a multiple of `n_choices`
+    times.
+    """
     rows, case = _sample(cases)
     size = np.bincount(case)
     most, different = _listed(case, choice.codes[rows])
@@ -240,7 +263,10 @@ def _looks_long(cases: list[np.ndarray], choice: Column, n_choices: int) -> bool
 def _candidates(
     case: np.ndarray, choice: Column, amounts: list[Column], coding: Coding, others: Others
 ) -> Iterator[Long]:
-    """Yield each way in which the column of choices and another could list and mark alternatives."""
+    """Yield each way in which the column of choices and another could list and mark alternatives.
+
+    `amounts` are the columns of counts and weights, which may turn out to be the marker.
+    """
     for other in (*amounts, *others.columns):
         if len(other.levels) > 2 * len(coding.values):
             continue
@@ -302,8 +328,8 @@ def long_format(
 ) -> Long | None:
     """Return the table's reading as the long format, or None if each row is one choice.
 
-    `cases` has the codes that tell cases apart: the units' first, then any periods', and the states' last. A
-    table that only seems to be long is refused, with the settings that would decide.
+    `alternative` is the column that the user named for that, if any, and `amounts` are those of counts and
+    weights. A table that only seems to be long is refused, with the settings that would decide.
     """
     keys, n_choices = choice.keys, len(coding.values)
     named = alternative or {*map(header_key, others.names)} & {*NAMES_OF_ALTERNATIVES}
@@ -375,6 +401,7 @@ def _grouped_by(cases: list[np.ndarray], choice: np.ndarray, others: Others) -> 
         column, used = remaining()[0], used + 1
         if len(column.levels) < n:  # else it numbers the rows
             group = combine([group, column.codes], n)
+    # The rough chance of no repeat among single choices: each row after its group's first must differ.
     chance = differ ** (n - group.max() - 1)
     is_evident = chance < _NO_ACCIDENT
     if not (is_evident or (named and chance < (_SUSPICIOUS if used else 1))):
@@ -395,7 +422,10 @@ def _each_once(state: np.ndarray, choice: np.ndarray) -> bool:
 
 
 def _check_uneven(cases: list[np.ndarray], choice: np.ndarray, n_choices: int, others: Others) -> None:
-    """Refuse what looks like the long format although no column completes it."""
+    """Refuse a table that looks like the long format, although no pair of columns could be read as that.
+
+    The sign is that nearly every case has each choice equally often, or one row in `n_choices` with a 1.
+    """
     rows, case = _sample(cases)
     choice = choice[rows]
     size, (most, different) = np.bincount(case), _listed(case, choice)
@@ -418,7 +448,11 @@ def check_rows_are_choices(
     has_units: bool,
     is_panel: bool,
 ) -> None:
-    """Refuse what looks like counts under another name, or like a long format that could not be read."""
+    """Refuse what looks like counts under another name, or like a long format that could not be read.
+
+    `choice` has each row's decoded choice. `is_panel` says that each unit and period may have one row only,
+    so that the pattern of the rows is no evidence, and only the columns' names are judged.
+    """
     sign = ""
     telling = _FREQUENCIES if has_units else _COUNTS
     names = [name for name in others.names if header_key(name).strip() in telling]

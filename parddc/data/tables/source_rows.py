@@ -20,7 +20,11 @@ def source_rows(
     keys: DataKeys,
     is_long: bool,
 ) -> SourceRows:
-    """Return where these rows came from. `periods` are given if they order each unit's rows."""
+    """Return where each choice with a weight stands in the table `source`, whose row labels are `index`.
+
+    `rows` holds the fields of `_Rows` in `parddc/data/tables/panel.py`. `periods` are given if they order
+    each unit's rows.
+    """
     kept = weighted_by_unit(rows)
     time = None
     if periods:

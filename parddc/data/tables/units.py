@@ -40,6 +40,9 @@ def unit_histories(
     """Return the rows as `Histories`. Refuse a weight that changes within a unit, and warn of gaps.
 
     `moving` numbers the `rows` whose unit is seen a period later. It is None if that is not known.
+
+    `rows` holds the fields of `_Rows` in `parddc/data/tables/panel.py`, and `hidden` names the type's
+    variable.
     """
     moves_on = np.isin(np.arange(len(rows["unit"])), [] if moving is None else moving)
     order = np.argsort(rows["unit"], kind="stable")

@@ -3,6 +3,10 @@
 Each result adds terms to a row, and a term is one destination with its probability. `Arrivals` serves
 discrete variables. `InterpolatedArrivals` also spreads the next value of each continuous variable over its
 grid.
+
+A row is one period, choice and state. A cell is a combination of the variables' values as `Lattice` numbers
+them, and need not be a state. A law is a continuous variable's next value, as three numbers (see
+`Innovation`).
 """
 
 import math
@@ -162,15 +166,18 @@ class InterpolatedArrivals(Arrivals):
         return [(name, grid, laws[:, i]) for i, (name, grid) in enumerate(self._grids.items())]
 
     def _products(self, terms: np.ndarray, chances: np.ndarray, indptr: np.ndarray) -> ProductMatrix:
-        """Return the matrix, over all the lattice's cells, whose rows `indptr` makes of these `terms`.
+        """Return the transitions as a `ProductMatrix` whose columns are all the lattice's cells.
 
-        Neighbours that differ only in where the discrete variables go share one product.
+        `terms` numbers the collected terms, in order of their rows, and `chances` has their probabilities.
+        Row r has those from `indptr[r]` to `indptr[r + 1]`. Successive terms that differ only in where the
+        discrete variables go share one product.
         """
         lattice, names = self._lattice, list(self._lattice.values)
         # Reorder the cells so that the continuous variables change fastest.
         axes = sorted(range(len(names)), key=lambda axis: names[axis] in self._grids)
         cells = np.arange(len(lattice.numbers)).reshape(lattice.shape).transpose(axes).ravel()
         points = math.prod(grid.points for grid in self._grids.values())
+        # Each term's destination, numbered among the combinations of the discrete variables alone
         discrete = np.argsort(cells)[np.array(self._targets)[terms]] // points
 
         # A new product starts with each row, and wherever a continuous variable's law changes.

@@ -32,10 +32,11 @@ def moments_by_cell(model: CellArrays, arrivals: InterpolatedArrivals) -> dict[s
 
 
 def _caution(name: str, grid: Grid, now: np.ndarray, moments: Moments, groups: np.ndarray) -> str | None:
-    """Return the warning on one variable, whose values are `now`, if it needs one.
+    """Return a warning if the grid of one variable is too coarse, and otherwise None.
 
-    `groups` numbers each row's period, choice and discrete state. A group counts only if enough of its rows
-    are too coarse.
+    `now` is the variable's value in each state. `moments` and `groups` are by (period, choice, state), and a
+    group is one period, choice and combination of the discrete variables. A group counts only if enough of
+    its points are too coarse.
     """
     noise, size = np.sqrt(moments.added), np.sqrt(moments.variance)
     # A sure move has no variance to compare with, so its length stands in.

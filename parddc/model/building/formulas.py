@@ -96,7 +96,10 @@ class Formulas:
     def arguments(
         self, horizon: int | None, parameters: Iterable[str] | None, points: Points | None = None
     ) -> tuple[dict[str, Any], Arrivals]:
-        """Return the arguments of `Model`, with `points` as further states, and the moves behind them."""
+        """Call the functions. Return the arguments of `Model`, and the `Arrivals` that hold the moves.
+
+        Any `points`, which are values that the data show, become further states after those of the grid.
+        """
         lattice, possible = self.domain.by_period(horizon)
         columns, grids = lattice.columns, self.domain.grids
         if points:

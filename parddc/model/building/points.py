@@ -1,6 +1,9 @@
 """Builds a model again from its functions: at observed points, on a finer grid, or with other laws.
 
 Each such change first checks that the functions still give the arrays that the model holds.
+
+An observed point is a state for exact values that the data show. Those follow the grid's own states. A `real`
+cell is an available choice in a possible state.
 """
 
 import functools
@@ -96,7 +99,8 @@ def _built(
 ) -> tuple[Model, Any]:
     """Build `model` again from the formulas of `states`, and return it with its `Arrivals`.
 
-    It keeps its terminal values, unless `terminal` asks for the terminal function to be called again.
+    Its observed points are `points`, or none. If `terminal` is true, the terminal function is called again.
+    Otherwise the grid keeps its terminal values, and the points get NaN, since nothing leads to them.
     """
     formulas: Formulas = states.formulas
     given = on_grid(model).arguments()["terminal"]
@@ -151,7 +155,10 @@ def _warn_of_observed(model: Model, arrivals: InterpolatedArrivals) -> None:
 
 
 def with_points(model: Model, points: Points, warn: bool = False) -> Model:
-    """Return the model with these observed points, in place of any that it has."""
+    """Return the model with these observed points, in place of any that it has.
+
+    With `warn`, say so if many moves from those points would pass an end of a grid.
+    """
     states = _states_with_formulas(model)
     for name, grid in states.grids.items():
         low, high = points.columns[name].min(), points.columns[name].max()
@@ -171,7 +178,7 @@ def with_points(model: Model, points: Points, warn: bool = False) -> Model:
 
 
 def noting_law(model: Model, law: EstimatedLaw) -> ContinuousStates:
-    """Return the model's states, with formulas that follow one more estimated law."""
+    """Return the model's states, with one more estimated law in their formulas. No array is changed."""
     if isinstance(model.states, ContinuousStates) and not (model.states.grids or model.states.formulas):
         return model.states  # which can take no new covariates anyway
     states = _states_with_formulas(model)
@@ -179,7 +186,7 @@ def noting_law(model: Model, law: EstimatedLaw) -> ContinuousStates:
 
 
 def with_law(model: Model, law: EstimatedLaw) -> Model:
-    """Return a model that has met its data, with the transitions that an estimated law gives it."""
+    """Return the model built again with an estimated law in place of its own, at the same observed points."""
     checked_formulas(model)
     states = noting_law(model, law)
     grid, arrivals = _built(model, states)
@@ -209,6 +216,7 @@ def refined(model: Model, factor: int) -> Model:
     states = ContinuousStates({}, domain.grids, 0, formulas, renumbered=True, covariates=domain.covariates)
     finer = _built(model, states, terminal=True)[0]
     if model.builder:
+        # A counterfactual that changes a keyword must get the finer grid too.
         function, keywords = model.builder
 
         @functools.wraps(function)

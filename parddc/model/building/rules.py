@@ -96,6 +96,9 @@ class Rules:
     """Calls a user's functions at every available pair of a possible state and a choice.
 
     States that differ only in the named `covariates` share a call where they can.
+
+    `columns` has each variable's value in every state, and `possible` is as for `Model`. Below, x is the
+    number of a state and d that of a choice.
     """
 
     def __init__(
@@ -145,7 +148,10 @@ class Rules:
     def _left_over(
         self, period: int, cells: np.ndarray, function: Callable[..., Any], keep: Callable[[Any, Any], None]
     ) -> list[Any]:
-        """Visit those of one period's `cells` that can share calls. Return the others' states and choices."""
+        """Make one period's calls that states can share, and return the (state, choice) pairs left over.
+
+        `cells` is the mask (state, choice) of the calls needed. `keep` receives the results, as in `_visit`.
+        """
         if self._batches is None:
             return np.argwhere(cells).tolist()
 
@@ -156,9 +162,10 @@ class Rules:
         return sorted((x, d) for d in choices for x in self._batches.visit(cells[:, d], partial(call, d)))
 
     def _visit(self, name: str, function: Callable[..., Any], keep: Callable[[Any, Any], None]) -> None:
-        """Pass each (period, state, choice) to `keep`, with what `function` returns there.
+        """Call `function` at each available cell, and pass `keep` the (period, state, choice) and the result.
 
-        With covariates the state may be an array of several, and the result may then hold batches.
+        With covariates the state may be an array of several, and the result may then hold a `Batch` of their
+        values. `name` is what errors call the function.
         """
         timed, periods = self._timed(name, function), self._periods(name, function)
         available = real_cells(self.available, self._possible)
@@ -249,7 +256,7 @@ class Rules:
 
         def keep(cell: tuple[int, Any, int], result: Any) -> None:
             period, x, d = cell
-            # All is checked before anything is added, since a call for several states may be given up.
+            # Check all before adding any, since a shared call may fail and be made again state by state.
             checked = [
                 ({name: next_values(name, value) for name, value in changes.items()}, weight)
                 for changes, weight in branches(result)

@@ -164,7 +164,10 @@ def outline_of(model: Model) -> Model:
 
 
 def covering(model: Model, wanted: Covariates) -> Model:
-    """Return the model with states for the `wanted` values of its covariates, after any that it has."""
+    """Return the model with states for the `wanted` values of its covariates too.
+
+    The values that it has already come first. Its first stages are extended to the new states.
+    """
     if isinstance(model, Template):
         return model.filled(wanted)
     states = cast(ContinuousStates, model.states)

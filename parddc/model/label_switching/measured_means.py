@@ -34,7 +34,10 @@ def mean_factors(
 
 
 class MeanMaps:
-    """Fits, by least squares, the change of the means' coefficients that gives each type another's means."""
+    """Fits, by least squares, the change of the means' coefficients that gives each type another's means.
+
+    The parameters in `held` keep those values.
+    """
 
     def __init__(self, model: Model, held: Mapping[str, float]) -> None:
         self._factors = factors = mean_factors(model)
@@ -47,7 +50,7 @@ class MeanMaps:
         self._inverse = np.linalg.pinv(self._span / norms, 1e-12) / norms[:, None]
 
     def apply(self, order: list[int], matrix: np.ndarray, shift: np.ndarray) -> bool:
-        """Write the map for this order into a relabelling's `matrix` and `shift`. Say whether it is exact."""
+        """Write the means' part of a `Relabelling` into `matrix` and `shift`. Return whether it is exact."""
         free, changes = self._free, np.vstack(list(self._factors[order] - self._factors))
         targets = np.column_stack([changes[:, free], changes @ self._held])
         solution = self._inverse @ targets
@@ -64,7 +67,11 @@ class MeanMaps:
 
 
 def order_by_means(model: Model) -> tuple[np.ndarray, str] | None:
-    """Return `usual_order` by the first measurement whose average mean depends on the type, if any does."""
+    """Return a rule that orders the types by a measurement's mean over all states, and the rule in words.
+
+    The rule is a matrix (type, parameter) whose product with theta gives those means. It uses the first
+    measurement whose mean depends on the type. Returns None if there is none.
+    """
     assert model.types
     states = model.types.states_by_type
     for each in model.measurements:

@@ -3,6 +3,9 @@
 With u_s(theta) the payoffs of type s, an order r is a relabelling if the types that it exchanges have the
 same choices and transitions, and some affine map gives u_s(theta') = u_r[s](theta) for every s and theta.
 It must do the same to the mean of each measurement.
+
+`states_by_type` is the array (type, combination of the observed variables) of states. A `real` cell is an
+available choice in a possible state. `held` has the values of the parameters that are not estimated.
 """
 
 from collections.abc import Iterator, Mapping
@@ -79,8 +82,9 @@ def payoff_factors(model: Model, weights: np.ndarray | None = None) -> np.ndarra
 
 
 def _odds_map(model: Model, order: list[int]) -> np.ndarray:
-    """Return the matrix that permutes the types in the log odds, and leaves the other parameters."""
+    """Return the matrix that takes theta to the log odds of the permuted types, and keeps all else."""
     columns, matrix = _types(model).columns(model.parameters), np.eye(model.n_parameters)
+    # The first type's log odds are zero, before the permutation and again after it.
     by_type = np.concatenate([np.zeros((1, *matrix[columns[0]].shape)), matrix[columns]])[order]
     matrix[columns] = by_type[1:] - by_type[0]
     return matrix
@@ -152,6 +156,7 @@ def _nearest(model: Model, held: Mapping[str, float], constants: bool) -> Iterat
     rounding = _EXACT * np.linalg.norm(own, axis=0)
     for order in map(list, list(permutations(range(len(alike))))[1:]):
         matrix, shift = _odds_map(model, order), np.zeros(size)
+        # The permutation must leave each held term of the log odds at its value.
         keeps_odds = not matrix[fixed][:, ~fixed].any() and np.allclose((matrix @ values - values)[fixed], 0)
         matrix[fixed] = np.eye(size)[fixed]
         change = payoffs[order].reshape(own.shape) - own
@@ -189,6 +194,9 @@ def usual_order(model: Model) -> tuple[np.ndarray, str]:
     """Return a rule that puts exchangeable types in order, and the rule in words.
 
     The rule is a matrix (type, parameter). The types are in order if its product with theta ascends.
+
+    The rule is the first of these that tells the types apart: a measurement's mean, a choice's mean payoff, a
+    choice's payoff in one state, and the mean terminal value.
     """
     if by_means := order_by_means(model):
         return by_means

@@ -21,7 +21,7 @@ class Draws(NamedTuple):
     weights: np.ndarray  # (n, M); M = 0 for logit shocks
     locations: np.ndarray  # (n, M, shocks)
     scales: np.ndarray  # (n, M)
-    transition_probabilities: np.ndarray  # (n, R); R = 0 means the model's own transitions
+    transition_probabilities: np.ndarray  # (n, R), as `TransitionPrior` lists them; R = 0 if none is sampled
 
     @classmethod
     def of(cls, theta: np.ndarray, shocks: ShockMixture | None, n_choices: int) -> Self:

@@ -1,4 +1,8 @@
-"""A model's arrays over periods, states and choices, and the checks that name a faulty cell."""
+"""A model's arrays over periods, states and choices, and the checks that name a faulty cell.
+
+A `real` cell is an available choice in a state that is possible in its period. Other states get the arrays of
+a possible one as stand-ins, as `parddc/model/parts/possible.py` explains.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -206,7 +210,11 @@ class CellArrays:
         self.nonlinear.check(nodes[nodes > 0] - 1, self.horizon, self._place)
 
     def feature_nodes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return arrays like the features and terminal features: 1 + an expression's node, or else 0."""
+        """Return where the features and the terminal features are expressions, as two arrays of their shapes.
+
+        An entry is 1 + the expression's node in `nonlinear.tape`. It is 0 for a plain number, and in a cell
+        that cannot occur.
+        """
         features, terminal = (np.zeros(x.shape, np.int32) for x in (self._features, self.terminal_features))
         for array, name in ((features, "features"), (terminal, "terminal")):
             if self.nonlinear and (cells := getattr(self.nonlinear, name)).size:

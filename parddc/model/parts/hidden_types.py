@@ -117,8 +117,8 @@ class HiddenTypes:
     def log_shares(self, parameters: Sequence[str], theta: np.ndarray, design: np.ndarray) -> np.ndarray:
         """Return the multinomial logit's log shares (draw, unit, type).
 
-        The terms are added one by one, so that a draw's result does not depend on the other draws in the
-        batch.
+        `theta` is (draw, parameter), and `design` is (unit, term). The terms are added one by one, so that a
+        draw's result does not depend on the other draws in the batch.
         """
         odds = np.pad(theta[:, self.columns(parameters)], [(0, 0), (1, 0), (0, 0)])
         logits = sum(odds[:, None, :, k] * term[:, None] for k, term in enumerate(design.T))
@@ -149,7 +149,10 @@ class HiddenTypes:
         return wide
 
     def with_odds(self, parameters: Any, features: np.ndarray, terminal: Any) -> tuple[Any, np.ndarray, Any]:
-        """Return these arguments of `Model`, extended by any log odds that they lack."""
+        """Return `Model`'s parameters, features and terminal, with any log odds that they lack added last.
+
+        The log odds have features of zero.
+        """
         if parameters is None:
             parameters = [f"theta{index}" for index in range(features.shape[-1])]
         given = check_names("parameters", parameters)
@@ -175,7 +178,11 @@ class HiddenTypes:
     def check_permanent(
         self, periods: Sequence[Matrices], real: np.ndarray, possible: np.ndarray | None, states: Any
     ) -> None:
-        """Refuse moves between types from the `real` cells, and periods in which only some have a state."""
+        """Refuse a move that changes the type, and a period in which a state is possible for some types only.
+
+        `periods` has the transitions by period and choice. `real` masks the available choices of possible
+        states, whose moves alone are checked.
+        """
         if possible is not None and (cell := first_true(possible[:, self.twins[:, 0]] != possible)):
             raise InputError(
                 f"hidden: in period {cell[0]} only some types can be in the state that is "
@@ -184,7 +191,7 @@ class HiddenTypes:
         real = real_by_period(real, len(periods))
         for matrices, rows in zip(periods, real, strict=True):
             for matrix, used in zip(matrices, rows.T, strict=True):
-                # The type is kept if the next one has its first and second moments.
+                # The type is surely kept if the next type's number has today's as its mean, and no variance.
                 moved = abs(matrix @ self.kind - self.kind) + abs(matrix @ self.kind**2 - self.kind**2)
                 if state := first_true(used & (moved > _ROUNDING)):
                     raise InputError(

@@ -5,6 +5,9 @@ has a feature of zero. So whatever asks which states follow which, or which are 
 
 A measurement's parameters are always among these, whether or not an expression uses them. They have no
 bounds, so a narrow range of harmless values stands in. Those say nothing of a feature's true size.
+
+A `Tape` lists the operations that compute the expressions, and a node is the number of one of its results. An
+argument `values` holds each node's number, or its expression.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -43,7 +46,10 @@ class Moves(NamedTuple):
 
 
 def _split_array(given: Any) -> tuple[Any, np.ndarray, list[Expression]]:
-    """Return the array with zeros for its expressions, their indices (axis, expression), and them."""
+    """Split an array into its numbers and its expressions.
+
+    Returns the array with zeros in their place, their indices as (axis, expression), and the expressions.
+    """
     try:
         array = np.asarray(given)
     except ValueError:
@@ -120,7 +126,11 @@ class Nonlinear:
 
     @cached_property
     def bounds(self) -> np.ndarray:
-        """The lows and the highs, or for a measurement's parameters the range that stands in for them."""
+        """The parameters' lower and upper bounds, as (2, parameter).
+
+        A measurement's parameters have none, so a range stands in. A coefficient's range shrinks in
+        proportion to its largest feature, so that the mean's size does not depend on the features' units.
+        """
         bounds = np.array([[parameter.low, parameter.high] for parameter in self.parameters]).T
         is_open = np.array([not parameter.is_bounded for parameter in self.parameters])
         if not is_open.any():
@@ -137,7 +147,11 @@ class Nonlinear:
         return found
 
     def _multipliers(self) -> np.ndarray:
-        """Return the largest feature of each parameter in the tape, or 0 if it has none but ones."""
+        """Return, by parameter, the largest size of a constant that multiplies it, or 0 if none does.
+
+        For a coefficient of a mean those constants are its features. A feature of 1 leaves no product in the
+        tape, so a multiplied parameter that also enters another operation gets at least 1.
+        """
         tape, largest = self.tape, np.zeros(len(self.parameters))
         operands = np.sort(tape.steps[tape.steps[:, 0] == MULTIPLY, 1:], axis=1)
         parameter, constant = operands[:, 0], operands[:, 1] - len(largest)
@@ -202,7 +216,11 @@ class Nonlinear:
         return ", ".join(f"{p.name} = {x:.4g}" for p, x in zip(self.parameters, point, strict=True))
 
     def check(self, nodes: np.ndarray, horizon: int | None, place: Callable[[int], str]) -> None:
-        """Refuse expressions that fail within the bounds. `nodes` are those of the features in use."""
+        """Refuse expressions that fail at the usual values, or at trial points within the bounds.
+
+        Features must be finite, the discount factor in its range, and each row of transitions a distribution.
+        `nodes` are those of the features in use, and `place` describes a state for messages.
+        """
         points, moves = np.vstack([self.usual, self.trials()]), self.moves
         values, remedy = self.tape(points), "Narrow the bounds, or correct it."
 
@@ -267,6 +285,7 @@ def split_expressions(
         Moves(*np.hstack([np.empty((5, 0), int), *moves])),
         nodes[discount] if isinstance(discount, Expression) else -1,
     )
+    # Just a state and a node: the expression is a terminal value, and not a terminal feature.
     if len(nonlinear.terminal) == 2:
         raise InputError(
             "A terminal value with a Parameter must be a feature, so that it has the payoffs' units. Give it "
@@ -284,9 +303,10 @@ def names_of(nonlinear: Nonlinear | None) -> tuple[str, ...]:
 def with_nonlinear_last(
     nonlinear: Nonlinear, names: Sequence[str], arrays: dict[str, Any]
 ) -> tuple[tuple[str, ...], dict[str, Any], Nonlinear]:
-    """Return the names, the arrays of features and `nonlinear`, with the nonlinear parameters last.
+    """Put the nonlinear parameters last. Return the new names, arrays and `Nonlinear`.
 
-    Each gets a column of zeros, whether or not it had a column before.
+    `arrays` holds "features" and "terminal", whose last axis may or may not have columns for those parameters
+    already. In the result each has a column of zeros.
     """
     own, arrays = names_of(nonlinear), dict(arrays)
     linear = [i for i, name in enumerate(names) if name not in own]
@@ -304,6 +324,7 @@ def with_nonlinear_last(
                 "coefficient another name."
             )
         if cells.size:
+            # Row -2 has the column of each expression, which may have moved.
             cells[-2] = np.searchsorted(columns, cells[-2])
         arrays[key] = np.concatenate([array[..., columns], np.zeros((*array.shape[:-1], len(own)))], axis=-1)
         nonlinear = replace(nonlinear, **{key: cells})

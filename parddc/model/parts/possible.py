@@ -85,7 +85,11 @@ def check_moves(
     choices: Sequence[str],
     label: Callable[[int], str],
 ) -> None:
-    """Refuse a move from one of the real `cells` to a state that is impossible a period later."""
+    """Refuse a move from one of the real `cells` to a state that is impossible a period later.
+
+    `periods` has the transitions by period and choice, and `cells` masks the available choices of possible
+    states. `label` describes a state for the message.
+    """
     for period, (real, following) in enumerate(zip(cells, possible[1:], strict=True)):
         for choice, matrix in enumerate(periods[period % len(periods)]):
             if found := first_true(real[:, choice] & (matrix @ ~following > 0)):

@@ -75,6 +75,7 @@ class Batch:
             with np.errstate(all="raise", under="ignore"):
                 result = function(*(map(_as_number, arrays) if booleans_as_numbers else arrays))
                 is_whole = result.dtype.kind == "i" and booleans_as_numbers
+                # Whole numbers overflow silently, so the size of the result is found again in floats.
                 size = np.abs(function(*(1.0 * array for array in arrays))).max() if is_whole else 0
         except (ArithmeticError, AttributeError, TypeError, ValueError):
             self._split()

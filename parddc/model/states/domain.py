@@ -106,6 +106,7 @@ class Domain:
             return np.array([self.allows(self.lattice.columns, period) for period in periods])
         batches = Batches(self.lattice.columns, self.covariates.names)
         allowed = np.array([self._allows_together(batches, period) for period in periods])
+        # The iid covariates change fastest, so each row here differs in them alone.
         by_draw = allowed.reshape(-1, count_of(self.covariates.fresh))
         if (by_draw != by_draw[:, :1]).any():
             raise InputError(

@@ -180,6 +180,8 @@ def _time_value(laws: np.ndarray, k: np.ndarray) -> np.ndarray:
     """
     shift, factor, shape = laws.T
     with np.errstate(all="ignore"):
+        # y is the strike in units of Z or of exp(shape * Z), and `mean` is the mean of the latter. `side`
+        # picks the option that is out of the money, whose whole price is the time value.
         y, mean = (k - shift) / factor, np.exp(shape**2 / 2)
         normal = np.exp(-(y**2) / 2) / math.sqrt(2 * math.pi) - np.abs(y) * ndtr(-np.abs(y))
         side, d = np.where(y < mean, -1, 1), -np.log(np.maximum(y, 0)) / shape
@@ -188,7 +190,10 @@ def _time_value(laws: np.ndarray, k: np.ndarray) -> np.ndarray:
 
 
 def _weights(laws: np.ndarray, grid: Grid, first: np.ndarray, last: np.ndarray) -> sparse.csr_array:
-    """Return the weights S_(i-1) - S_i of laws that reach from their `first` points to their `last`."""
+    """Return the weights S_(i-1) - S_i, as (law, point of the grid).
+
+    Each law reaches from the point numbered `first` to that numbered `last`, and those two take its tails.
+    """
     law, point = runs(first, last - first + 1)
     step, mean = spacing(grid), moments(laws)[0]
     k = grid.low + point * step

@@ -158,7 +158,11 @@ def as_csr(matrix: Any) -> sparse.csr_array:
 def _divisors(
     matrix: Any, sums: np.ndarray, needed: np.ndarray, place: str, label: Callable[[int], str]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Refuse a `needed` row that is no distribution. Return which rows are, and what to divide them by."""
+    """Refuse a `needed` row that does not sum to one. Return a mask of the rows that do, and divisors.
+
+    `sums` are the rows' sums. A row's divisor is its sum if that is nearly but not quite one, and otherwise
+    1. `place` and `label` are as for `checked_stochastic`.
+    """
     proper = np.abs(sums - 1) <= ROW_SUM_TOLERANCE
     wrong = np.flatnonzero(needed & ~proper)
     if len(wrong):

@@ -3,6 +3,9 @@
 The function's own law of an estimated variable may be a mere placeholder, so it must not return by accident.
 A row that the keyword leaves alone stays as estimated. In a row that it changes, the estimated variables
 whose law it does not touch keep their estimates, and the others move as the function now says.
+
+A row is one period, choice and state. `Entries` are the cells of the transitions that a `TransitionPrior`
+fills.
 """
 
 from collections.abc import Sequence
@@ -83,7 +86,11 @@ class _Split:
         return sparse.csr_array((chances[real], (own.row[pairs.row][real], target[real])), shape=first.shape)
 
     def moved(self, entries: Entries, changed: np.ndarray, rows: sparse.csr_array) -> Entries:
-        """Return the entries of a prior, with the rest moving as in `rows` wherever those are `changed`."""
+        """Return a prior's entries after the rest of the variables take a new law in the `changed` rows.
+
+        There each entry becomes one for each next value of the rest, weighted by its chance under the
+        transitions `rows`. The kept variables go where they went. Entries that lead to no state are dropped.
+        """
         rest, is_changed = _marginal(rows, self.rest), changed[entries.row]
         sizes = np.where(is_changed, np.diff(rest.indptr)[entries.row], 1)
         check_entries(int(sizes.sum()))
@@ -99,7 +106,10 @@ class _Split:
 def _prior_of(
     prior: TransitionPrior, entries: Entries, rows: sparse.csr_array, shape: tuple[int, int, int]
 ) -> TransitionPrior | None:
-    """Return the prior with those of the `entries` whose rows are, at its mean, the given `rows`."""
+    """Return a prior that keeps only the rows in which `entries`, at their mean, give the transitions `rows`.
+
+    It is None if there is no such row. `shape` is (periods or 1, choices, states).
+    """
     at_mean = sparse.csr_array((entries.mean, (entries.row, entries.target)), shape=rows.shape)
     entries = entries.take(~_differ(at_mean, rows)[entries.row])
     return TransitionPrior.of(prior.concentration, prior.groups, entries, shape)
@@ -114,7 +124,11 @@ def prior_where_unchanged(model: Built, changed: Built) -> TransitionPrior | Non
 
 
 def prior_rescaled(model: Built, periods: Sequence[Sequence[Any]]) -> TransitionPrior | None:
-    """Return the prior of `model` for the matrices `periods`, in which only laws that are known differ."""
+    """Return the prior of `model`, adapted to the transitions `periods`.
+
+    Those may differ from the model's own only in the laws that are not sampled, so only the entries' known
+    shares change.
+    """
     if (prior := model.transition_prior) is None:
         return None
     shape = (len(periods), model.n_choices, model.n_states)
@@ -125,7 +139,11 @@ def prior_rescaled(model: Built, periods: Sequence[Sequence[Any]]) -> Transition
 
 
 def merged_transitions(model: Built, before: Built, after: Built) -> Merged:
-    """Return the transitions of `model`, changed as those of `before` change into those of `after`."""
+    """Return the transitions of `model`, changed as those of `before` change into those of `after`.
+
+    `model` has the estimated transitions. `before` and `after` are what its function gives at the old and at
+    the new keywords.
+    """
     periods = max(len(each.period_transitions) for each in (model, before, after))
     current, old, new = (stacked(each.period_transitions, periods) for each in (model, before, after))
     in_current, in_old, in_new = (rows.sum(axis=1) > 0 for rows in (current, old, new))
@@ -150,6 +168,8 @@ def merged_transitions(model: Built, before: Built, after: Built) -> Merged:
     if kept and both.any():
         split, stated = _Split(model, kept), _only(both, new)
         joined = split.product(_only(both, current), stated)
+        # Joining is right only if, in the function's new rows, the kept variables move independently of the
+        # rest, and if it loses no chance to combinations that are no state.
         are_dependent = _differ(split.product(_only(both, old), stated), stated).any()
         if are_dependent or (np.abs(joined.sum(axis=1) - both) > _ROUNDING).any():
             raise InputError(

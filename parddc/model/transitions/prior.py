@@ -98,7 +98,10 @@ class TransitionPrior:
     def of(
         cls, concentration: np.ndarray, groups: np.ndarray, entries: Entries, shape: Sequence[int]
     ) -> Self | None:
-        """Return the prior with these entries, if any. `shape` is (periods or 1, choices, states)."""
+        """Return the prior with these entries, if any. `shape` is (periods or 1, choices, states).
+
+        It is None without any. Entries that have the same share and factors get one term.
+        """
         if not len(entries.row):
             return None
         period, choice, source = np.unravel_index(entries.row, shape)
@@ -176,6 +179,7 @@ class TransitionPrior:
             )
         if self.choice.max() >= count or max(self.source.max(), self.target.max()) >= shape[0]:
             raise InputError("transition_prior names a state or a choice that the model does not have.")
+        # Sort the entries by their matrix. In each matrix, empty the rows that have any, and add their terms.
         terms, matrix_of = self.terms(probabilities), self.periods() * count + self.choice
         order = np.argsort(matrix_of, kind="stable")
         cuts = np.searchsorted(matrix_of[order], np.arange(1, len(filled) * count))
