@@ -1,6 +1,9 @@
 """Names the quantities that some outcomes and scenarios give, and says what each depends on.
 
-Nothing here solves a model.
+A *scenario* is a counterfactual that has been applied to a model; None stands for the baseline. A quantity's
+*program* is the arithmetic that gives it, in postfix order, and its *leaves* are the values that it reads: an
+outcome in one scenario, a parameter, or a reference to another quantity. A *curve* is a list of scenarios
+along one parameter, and a *path* is an outcome at several periods. Nothing here solves a model.
 """
 
 from collections.abc import Collection, Mapping
@@ -75,6 +78,7 @@ class Catalogue:
         found: set[str] = set()
 
         def visit(name: str, chain: tuple[str, ...]) -> None:
+            """Search from one outcome. `chain` has the formulas through which it was reached."""
             if name in chain:
                 circle = " -> ".join([*chain[chain.index(name) :], name])
                 raise InputError(
@@ -225,7 +229,8 @@ class Catalogue:
     def leading(self, without: Collection[str] = ()) -> list[str]:
         """Return the main answers: the changes and the formulas that compare scenarios, or else the outcomes.
 
-        A curve is not among them, and a path is only if there is nothing else, with its last point.
+        The points of curves and the names in `without` are left out. So are paths, unless there is nothing
+        else: each then gives its last point.
         """
         ends = {max(path.points, key=path.points.__getitem__) for path in self.paths.values()}
         single = [
@@ -303,7 +308,10 @@ class Catalogue:
         return model.types.shares(model.parameters, theta)[leaf.name]
 
     def from_values(self, model: Model, name: str, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Return the draws of one of the `divisors`, from those of the parameters and the quantities."""
+        """Return the draws of one of the `divisors`, from those of the parameters and the quantities.
+
+        `values` has the draws (chain, draw) by name. The result is flat.
+        """
         if name in values:
             return values[name].ravel()
         theta = np.column_stack([values[parameter].ravel() for parameter in model.parameters])
@@ -318,7 +326,11 @@ class Catalogue:
         return formula.run(self.program_of(name), value_of)
 
     def natural_limits(self, model: Model, signs: Mapping[str, int], name: str) -> tuple[float, float]:
-        """Return the least and the greatest value that a quantity could have, whatever the data."""
+        """Return the least and the greatest value that a quantity could have, whatever the data.
+
+        `signs` has the stated sign, 1 or -1, of some parameters. A formula's limits may be wider than need
+        be.
+        """
         if name in model.parameters or not self.knows(name):
             return _parameter_limits(model, signs, name)
         known: dict[Any, tuple[float, float]] = {}
@@ -345,7 +357,11 @@ class Catalogue:
         return low >= 0 or high <= 0
 
     def unchanged(self, values: Mapping[str, np.ndarray]) -> list[str]:
-        """Return the changes that are zero in all these rows, each after the value that it is of."""
+        """Return the names of the quantities that a counterfactual leaves as they are, up to rounding.
+
+        `values` has each quantity's values, as at some draws. The names come in pairs: a counterfactual
+        value, and then its change, which is zero at all of them.
+        """
         found = []
         for name, each in self.quantities.items():
             is_there = each.is_change and name in values and each.outcome in values and np.size(values[name])

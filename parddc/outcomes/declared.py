@@ -2,6 +2,10 @@
 
 The usual ones are declared, so that a run folder can store them and compiled code can evaluate them on
 many draws. Any Python function of a `Solution` that returns a number is an outcome too.
+
+A declared outcome gives a *rule*: a function from the solutions of many draws, in its scenario and in the
+baseline, to its value at each. `Dynamics` holds the model in which it is read, and the work that outcomes
+share.
 """
 
 from collections.abc import Callable

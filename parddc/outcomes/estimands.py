@@ -1,4 +1,9 @@
-"""Checks what a run is to estimate, and turns it into arrays that need none of the user's code."""
+"""Checks what a run is to estimate, and turns it into arrays that need none of the user's code.
+
+An outcome with a list of periods, or with `by`, expands into a *family* of outcomes that are one number each.
+Those that differ only in their period form a *path*. A counterfactual gives one *scenario* to solve, or with
+a list of values a *curve* of several.
+"""
 
 import logging
 from collections.abc import Mapping
@@ -63,6 +68,8 @@ def _sample(
     """Return the parts of the sample that the outcomes are over, or None if none is.
 
     A part that is `stored` needs no data.
+
+    The parts are every observation ("data"), and each unit's "first" or "last".
     """
     sample = None
     for name, outcome in outcomes.items():
@@ -209,7 +216,11 @@ class Estimands(Catalogue):
                 )
 
     def _check_scenarios(self, model: Model) -> None:
-        """Refuse a scenario in which some outcome has no value. One point of a curve speaks for all."""
+        """Refuse a scenario in which some outcome has no value.
+
+        Only one that changes the model or is timed can fail. The points of a curve share their model, so only
+        the first is checked.
+        """
         first = {next(iter(curve.points)): name for name, curve in self.curves.items()}
         later = {point for curve in self.curves.values() for point in curve.points} - first.keys()
         for name, scenario in self.scenarios.items():

@@ -30,9 +30,9 @@ class Member(NamedTuple):
 
 @singledispatch
 def outcome_reader(model: Model, outcome: Any) -> Any:
-    """Return the object that gives an outcome's `rule`, `prepare`, `concerns_anyone` and `span` here.
+    """Return the object that gives an outcome's `rule`, `prepare`, `concerns_anyone` and `span` in a model.
 
-    That is the outcome itself, but in a game it adds over the players.
+    That is the outcome itself. Games register their own, which adds over the players.
     """
     return outcome
 

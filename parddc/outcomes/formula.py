@@ -195,7 +195,11 @@ def limits(program: Program, limits_of: Callable[[Any], tuple[float, float]]) ->
 
 
 def _combined_limits(operation: str, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Return bounds on the result of one operation, which is monotone in each operand where it has any."""
+    """Return bounds (low, high) on the result of one operation, from such bounds on its operands.
+
+    Where it is monotone in each operand, the extremes lie at the four pairs of ends. A divisor of either
+    sign, or a base that may be negative, gives no bounds.
+    """
     if operation == "/" and (right[0] >= 0 or right[1] <= 0):
         # An end at zero gives an infinity, which must have the sign of the other end.
         operation, right = "*", np.copysign(1 / right, right.sum())

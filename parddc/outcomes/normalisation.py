@@ -34,7 +34,10 @@ _WHOLE_TOLERANCE = 1e-12  # the gap between an entry of C and a whole number
 
 
 def _centred(features: np.ndarray, indicators: np.ndarray, is_open: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield, in blocks, the open cells' features and indicators side by side, less their means."""
+    """Yield blocks of a matrix with a row for each open choice in each state, and columns of mean zero.
+
+    A row has that choice's `features` (state, choice, parameter), and then its row of `indicators`.
+    """
     states, choices = np.nonzero(is_open)
 
     def rows(block: slice) -> np.ndarray:
@@ -57,7 +60,9 @@ def _by_layer(model: Model, table: np.ndarray) -> np.ndarray:
 def _contrasts(model: Model) -> np.ndarray:
     """Return features and choice indicators side by side, less the constants that leave behaviour alone.
 
-    The result is the triangular factor of that tall matrix, which is never held whole.
+    The columns are the features, and then the indicators of choices 1..J. Each is centred within each period
+    or player, and terminal values count as one more period. The result is the triangular factor R of that
+    tall matrix, which gives the same least squares, so the matrix is never held whole.
     """
     indicators = np.eye(model.n_choices)[:, 1:]
     periods = zip(
@@ -85,9 +90,10 @@ def _least_squares(features: np.ndarray, targets: np.ndarray) -> np.ndarray:
 
 
 def _absorption(model: Model, family: Family | None) -> tuple[np.ndarray, np.ndarray]:
-    """Return C, and the (J, J) projection of the shocks' mean on what C cannot move.
+    """Return C, and the (J, J) projection L of the shocks' mean gaps on what C cannot move.
 
-    The projection leaves the smallest means. It takes a `family` to say so without singling out choice 0.
+    Of the gaps g = E[e], the parameters take up C g, and L g stays in the shocks. L makes those remaining
+    means as small as can be. If the `family` gives choice 0 a shock too, its mean counts as the others do.
     """
     contrasts = _contrasts(model)
     if (nonlinear := model.nonlinear) and not nonlinear.only_discounts:  # C must serve at all their values
@@ -100,11 +106,12 @@ def _absorption(model: Model, family: Family | None) -> tuple[np.ndarray, np.nda
     missing = directions[: np.count_nonzero(singular > size)]
     left = missing.T @ missing
     if family and not family.unshocked:
-        spread = missing @ (np.eye(len(left)) + 1)  # the inverse of the metric that centred means give gaps
+        # Centred means with gaps g have the squared norm g' (I + 1 1')^-1 g. Project in that metric.
+        spread = missing @ (np.eye(len(left)) + 1)
         left = spread.T @ np.linalg.solve(spread @ missing.T, missing)
-    left = np.round(left, 13)
+    left = np.round(left, 13)  # so that a row that is only rounding adds no intercept
     targets = indicators - indicators @ left
-    # Where there is a choice, known coefficients keep their values.
+    # Leave the known coefficients alone, except in the columns that cannot be fitted without them.
     free = features * [name not in model.known for name in model.parameters]
     matrix = _least_squares(free, targets)
     failed = np.linalg.norm(features @ matrix - targets, axis=0) > size
@@ -123,6 +130,7 @@ class Normalisation:
 
     `matrix` is C (parameters, choices - 1). The column of a choice without an intercept is zero, unless it
     shares one with other choices. `added` has the quantity that reports each missing one, and its choice.
+    `left` is the projection of the shocks' mean gaps on what C cannot move.
     `own_units` is whether the model sets the scale of payoffs itself, by a known slope or terminal values.
     """
 

@@ -3,6 +3,9 @@
 Draws are turned to the reported normalisation before anything is solved. A counterfactual therefore never
 sees the values at which sampling held parameters fixed. Terminal values given as numbers are in the model's
 own units if it has any, and otherwise in the reported ones.
+
+A *case* is one ordinary model to solve, such as the baseline or a counterfactual. A `Reading` lists the cases
+that some quantities need, and computes the quantities from their solutions.
 """
 
 from collections.abc import Collection, Iterator, Mapping
@@ -39,7 +42,10 @@ class CaseSolver(Protocol):
 
 
 class _MergingSolver:
-    """Solves as little of a model as its outcomes need, and gives the results by the model's own states."""
+    """Solves as little of a model as its outcomes need, and gives the results by the model's own states.
+
+    States that are alike are merged. With a mask of `needed` cells, only what can follow those is solved.
+    """
 
     def __init__(self, model: Model, needed: np.ndarray | None) -> None:
         self._classes: np.ndarray | None
@@ -90,6 +96,7 @@ class _Evaluator:
             last[index] = own, solutions
             chances = own.transition_probabilities
             if not chances.size:
+                # None is sampled, but some may depend on a `Parameter`.
                 chances = move_probabilities(cases[index].model, own.theta)
             return Solved(solutions.ccp, solutions.emax, own.theta, chances)
 

@@ -69,7 +69,11 @@ def _outside_domain(error: Exception) -> bool:
 def python_values(
     outcomes: Mapping[str, Outcome], model: Model, draws: Draws, scale: np.ndarray, solutions: Solutions
 ) -> dict[str, np.ndarray]:
-    """Return each function's value at each solved draw, and NaN at the others."""
+    """Return each function's value at each solved draw, and NaN at the others.
+
+    `scale` has each draw's factor for terminal values given as numbers. The functions see only the grid's
+    states, and not the sample's observed points.
+    """
     values = {name: np.full(len(scale), np.nan) for name in outcomes}
     if not outcomes:
         return values

@@ -2,6 +2,9 @@
 
 Nothing here solves a model. So the posterior's draws, the logit, the sets and the bounds, which each solve in
 their own way, all read a quantity by the same rules.
+
+A *case* is one such model. A *term* is one outcome in one case, and a quantity is arithmetic on terms and
+parameters. A declared outcome's *rule* gives its term from the solutions of many draws.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -142,6 +145,7 @@ class Reading:
             has_points = isinstance(outcome, Declared) and outcome.sample_part()
             source = self._model if has_points else on_grid(self._model)
             changed = scenario.model if term.scenario else None
+            # These are the arguments of `environment_of`.
             key = source, changed, term.nudge, self._schedule(scenario, outcome)
             if (term.scenario, key) not in self._indices:
                 self._indices[term.scenario, key] = len(self.cases)
@@ -152,7 +156,7 @@ class Reading:
         self.cases[index].is_read = True
 
     def _new_case(self, scenario: Scenario, key: tuple) -> Case:
-        """Return a case whose environment has this key. The points of a curve share one."""
+        """Return a scenario's case. `key` has the arguments of `environment_of`, whose result cases share."""
         environments = self._estimands.environments
         if key not in environments:
             environments.setdefault(key, environment_of(*key))
@@ -197,8 +201,13 @@ class Reading:
         code: Code | None,
         names: Iterable[str] | None = None,
     ) -> dict[OutcomeTerm, np.ndarray]:
-        """Return the values of the terms. `solve` is called once for each case that is needed, in turn."""
+        """Return the values of the terms that the quantities `names` need, at rows of reported parameters.
+
+        `solve` returns the `Solved` draws of the case with a given index. It is called once for each case
+        that is needed, in turn. `code` evaluates any outcomes that are written in Python.
+        """
         found: dict[OutcomeTerm, np.ndarray] = {}
+        # Unless the baseline is solved below, rules read only its parameters.
         baseline = Solved(np.empty(0), np.empty(0), theta, np.empty((len(theta), 0)))
         with np.errstate(all="ignore"):
             for index, terms in self.prepare(names).items():

@@ -14,6 +14,9 @@ theta give the same choices as the standardised coefficients
 
 A change of units multiplies z by a function of the Parameters, and may add another. It leaves the
 standardised model as it is, and with it every fit and default prior that is worked out there.
+
+Where rounding swamps a feature's variation, standardising would blow up noise. So the factor includes a
+*fade*, which falls from one to zero there. A `Tape` lists expressions of the Parameters as numbered *nodes*.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -32,7 +35,6 @@ from parddc.model.symbolic.expressions import CONSTANT, Expression, made
 from parddc.model.symbolic.tape import Tape
 from parddc.outcomes.normalisation import Normalisation
 
-# Where rounding swamps a feature's variation, standardising would blow up noise. The factor fades to zero.
 _NOISE = 1e-13  # of a feature's level: several hundred times the rounding of one operation
 _UNDERFLOW = 1e-150  # the square of a smaller variation is hardly representable
 _FADING = 800.0  # exp(-800) is exactly zero in double precision
@@ -235,7 +237,8 @@ def _factor_and_fade(
 ) -> tuple[Any, Any]:
     """Return the factor that gives residuals a mean square of one, and the fade that it includes.
 
-    `masses` weigh the residuals, and `shares` the groups' `means`, which set the size of rounding.
+    The factor is fade / sqrt(V + N), with fade = exp(-_FADING * N / (V + N)). V is the residuals' mean square
+    under `masses`. N is that of their rounding, which the groups' `means` set, weighted by their `shares`.
     """
     floors = [_NOISE * mean for mean in means] + [_UNDERFLOW]
     floor_weights = np.r_[shares, 1.0]
@@ -249,7 +252,11 @@ def _factor_and_fade(
 def _standard_feature(
     model: Model, cells: _Cells, weights: np.ndarray, terms: Terms, name: str
 ) -> _StandardFeature:
-    """Standardise one feature. Cells with the same absorbing features form a group, with one fitted value."""
+    """Standardise the feature of the coefficient `name`, by least squares under the rows' `weights`.
+
+    Rows with the same absorbing features form a group, with one fitted value. The terminal rows have a
+    constant of their own.
+    """
     assert model.nonlinear
     column, real = model.parameters.index(name), cells.real
     absorbing = cells.values[:, [model.parameters.index(other) for other in terms.absorbing]]
@@ -345,6 +352,7 @@ def candidate_terms(model: Model, held: Iterable[str] = ()) -> Terms:
         return Terms()
     # A measurement's own values determine its parameters so well that no feature moves far with them.
     steady = [*held, *(parameter.name for parameter in nonlinear.parameters if not parameter.is_bounded)]
+    # `feature_nodes` gives 0 for a plain number, and otherwise 1 + the node.
     moves = np.r_[False, nonlinear.tape.depends_on_any_but(steady)]
     nodes = np.vstack([each.reshape(-1, model.n_parameters) for each in model.feature_nodes()])
     values = np.abs(np.vstack([model.features.reshape(-1, model.n_parameters), model.terminal_features]))

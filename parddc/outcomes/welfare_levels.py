@@ -83,6 +83,7 @@ def welfare_cautions(model: Model, estimands: Catalogue) -> dict[str, str]:
             cautions[quantity_name(name, outcome)] = _sentence(
                 family_of(estimands, outcome), curve_of.get(name, name), causes
             )
+    # A change or a formula that reads such a quantity gets its sentence too.
     for name in estimands.quantities if cautions else ():
         named = (leaf.name for leaf in estimands.all_leaves(name) if isinstance(leaf, Reference))
         if sentence := next(filter(None, map(cautions.get, named)), None):
@@ -116,7 +117,10 @@ def _parameter_causes(baseline: Model, scenario: Scenario) -> Iterator[_Cause]:
 
 
 def _place_of_dummy(model: Model, index: int) -> str | None:
-    """Say where a parameter's feature is not zero, if it has at most two values. Otherwise return None."""
+    """Return in words where a parameter's feature is not zero, or None unless it is a dummy.
+
+    A dummy has at most two values. The words name some choices, or else the terminal values.
+    """
     real = real_cells(model.payoff_cells, model.possible)
     feature = np.where(real, model.features[..., index], 0)
     if feature.any():
@@ -142,6 +146,7 @@ def _last_states(model: Model) -> np.ndarray:
 def _nonlinear_causes(nonlinear: Nonlinear, name: str) -> Iterator[_Cause]:
     """Yield a cause for each part of the model that moves with the nonlinear parameter of this name."""
     index = names_of(nonlinear).index(name)
+    # Evaluate all expressions at two points that differ in this parameter alone.
     first, second = nonlinear.trials()[:2]
     moved = first.copy()
     moved[index] = second[index]

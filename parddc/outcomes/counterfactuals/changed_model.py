@@ -42,7 +42,11 @@ def _rebuilt(model: Model, keywords: dict[str, Any], discount: float | None) -> 
 
 
 def _cells(model: Model, tables: Any, key: str, *more: str) -> Iterator[tuple[np.ndarray, dict]]:
-    """Yield a mask of the cells that each table of `key` names, with the table. It may have `more` keys."""
+    """Yield (mask, table) for each of `tables`. The mask has the model's shape, and marks what it names.
+
+    `key` is "payoffs" or "unavailable", for messages. A table may have the keys `more`, beside those that
+    select choices, states, periods and players.
+    """
     for table in [] if tables is None else as_list(tables):
         with at(key):
             check_keys(table, (*_CELL_KEYS, *more), required=["choices"])
@@ -110,6 +114,7 @@ def _check_comparable(model: Model, changed: Model) -> None:
         np.array_equal(values, changed.states[name]) for name, values in model.states.items()
     )
     gone = set(names_of(model.nonlinear)) - set(changed.parameters)  # such as a discount that is now stated
+    # The states that are possible in period 0 must be the same too.
     first = [True if each.possible is None else each.possible[0] for each in (model, changed)]
     for part, same in (
         ("states", same_states and np.all(first[0] == first[1])),
@@ -134,7 +139,10 @@ def _check_comparable(model: Model, changed: Model) -> None:
 
 
 def changed_model(model: Model, counterfactual: Counterfactual, keywords: dict[str, Any]) -> Model:
-    """Return the model under a counterfactual, apart from any parameters that it sets, scales or shifts."""
+    """Return the model under a counterfactual, apart from any parameters that it sets, scales or shifts.
+
+    `keywords` are for the function that built the model.
+    """
     changed = _rebuilt(model, keywords, counterfactual.discount)
     if counterfactual.arrays:
         changed = changed.replace(**counterfactual.arrays)

@@ -75,7 +75,11 @@ def _all_names(baseline: Model, changed: Model | None) -> list[str]:
 
 
 def restated(scenario: Scenario, baseline: Model, model: Model) -> Scenario:
-    """Return a scenario's parameters for another model, which finds them by name. Any new one equals one."""
+    """Return a scenario that gives another `model` the same parameters, which it finds by name.
+
+    A parameter that the `baseline` lacks equals one, since its feature holds known amounts. The result has no
+    timing.
+    """
     names = _all_names(baseline, model)
     shifts = np.r_[scenario.shifts[: baseline.n_parameters], np.ones(len(names) - baseline.n_parameters)]
     return Scenario(
@@ -84,7 +88,7 @@ def restated(scenario: Scenario, baseline: Model, model: Model) -> Scenario:
 
 
 def _check_timed(model: Model, scenario: Scenario) -> None:
-    """Refuse a change that cannot begin later or end, since it is not that of one period."""
+    """Refuse `after` and `lasts` for a change, such as a new discount, that must hold in all periods."""
     changed, altered = scenario.model or model, {name for name, *_ in scenario.changes(model)}
     discount = model.arguments()["discount"]
     in_discount = (
@@ -163,6 +167,8 @@ def scenarios(model: Model, counterfactual: Counterfactual) -> list[Scenario]:
         scenario = Scenario(None if changed is model else changed, factors, shifts, order, **timing)
         if scenario.is_timed:
             _check_timed(model, scenario)
+        # Try out a new value of a `Parameter`, with the others at their usual values. They come last in
+        # theta.
         if model.nonlinear and counterfactual.parameters["set"].keys() & names_of(model.nonlinear):
             usual = np.zeros((1, model.n_parameters))
             usual[0, -len(model.nonlinear.usual) :] = model.nonlinear.usual

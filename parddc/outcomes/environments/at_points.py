@@ -6,7 +6,8 @@ That is exact for an amount added to payoffs, a scaled feature, and any change t
 continuous variables. Other changes are interpolated, as the model's own values are.
 
 Here `whole` is the baseline with its observed points, `grid` is the baseline without them, and `changed` is
-the counterfactual, also without them.
+the counterfactual, also without them. `corners` (point, corner) are the grid's states around each point, and
+`weights` interpolate between them. Weights that are "by period" have a leading axis of periods.
 """
 
 from dataclasses import replace
@@ -32,7 +33,11 @@ _SAME_ROW = 1e-9  # the total gap between two rows of transitions that rounding 
 
 
 def corners_of(model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """Return the grid's states (point, corner) around each observed point, and their multilinear weights."""
+    """Return the grid's states (point, corner) around each observed point, and their multilinear weights.
+
+    Both arrays are (point, corner). A corner that is no state of the grid gets weight zero, and the other
+    weights are scaled to sum to one.
+    """
     grids = grids_of(model.states)
     size = model.n_states - observed_points(model.states)
     codes = combination_codes(model.states, [name for name in model.states if name not in grids])
@@ -106,7 +111,12 @@ def _features(whole: Arrays, grid: Arrays, changed: Arrays, corners: np.ndarray,
 
 
 def _choice_transitions(own: Any, old: Any, new: Any, corners: np.ndarray, weights: np.ndarray) -> Any:
-    """Return one choice's matrix with the points' rows. A row is interpolated if a corner's has changed."""
+    """Return one choice's matrix under the counterfactual, with rows for the points.
+
+    `own` is the baseline's matrix with the points. `old` and `new` are those of the grid, before and after
+    the change. A point keeps its own row, unless that of a corner has changed: it then interpolates the new
+    rows.
+    """
     if are_same(old, new):
         return own
     if isinstance(own, ExpressionMatrix) or isinstance(new, ExpressionMatrix):
@@ -116,6 +126,7 @@ def _choice_transitions(own: Any, old: Any, new: Any, corners: np.ndarray, weigh
         )
     old, new = old.tocsr(), new.tocsr()
     size, points = old.shape[0], np.repeat(np.arange(len(corners)), corners.shape[1])
+    # A corner whose new row is empty has nothing to interpolate.
     weights = _normalised(weights * (np.diff(new.indptr) > 0)[corners], axis=1)
     interpolation = sparse.csr_array((weights.ravel(), (points, corners.ravel())), shape=(len(corners), size))
     has_changed = abs(new - old).sum(axis=1) > _SAME_ROW
@@ -169,9 +180,10 @@ def with_observed_points(model: Model, changed_grid: Model) -> Arrays:
     corners, weights = corners_of(model)
     weights_by_period = weights[None]
     terminal, possible = changed.terminal, whole.possible
-    if terminal is not None:  # nothing leads to a point
+    if terminal is not None:  # nothing leads to a point, so its terminal value is never read
         terminal = np.concatenate([terminal, np.zeros((len(corners), *terminal.shape[1:]))])
     if changed.possible is not None:
+        # In each period, only the corners that are possible then count.
         real = real_cells(changed_grid.available, changed_grid.possible).reshape(-1, size, model.n_choices)
         weights_by_period = _normalised(weights * real[:, corners].any(axis=-1), axis=2)
         always = np.ones((len(changed.possible), len(corners)), bool)

@@ -4,6 +4,9 @@ Agents know the whole schedule at once, so their state includes the time since i
 counts up to the last date at which anything changes, and then stops. Each of its readings is a *phase*, with
 a copy of every state. Where all units begin in period 0 of a finite horizon, the period itself is the clock,
 and no state is copied.
+
+Throughout, `inside` is the model or the array that holds while the policy does, and `outside` is the
+baseline's.
 """
 
 from collections.abc import Mapping
@@ -78,6 +81,7 @@ class Clock:
 
     def place(self, states: np.ndarray, phases: np.ndarray | int = 0) -> np.ndarray:
         """Return the solved model's numbers of some states, `phases` periods after the announcement."""
+        # The observed points lie after the last copy of the grid, whatever the phase.
         copies = np.where(states < self.size, np.minimum(phases, self.copies - 1), self.copies - 1)
         return states + copies * self.size
 
@@ -110,8 +114,8 @@ def _in_terms_of(
 ) -> Arrays:
     """Restate a model in the parameters `names`, which keep one value in all phases. The last equals one.
 
-    `changes` has the factor and the shift that turn such a value into that of the parameter of `arrays`. Both
-    are taken into the features.
+    `changes` has a factor and a shift by name: the model's own parameter is factor * value + shift. The
+    factor goes into that parameter's feature, and the shift, times the feature, into the last parameter's.
     """
 
     def restated(features: np.ndarray) -> np.ndarray:
@@ -161,6 +165,7 @@ def _copied_product(clock: Clock, outside: RedrawnMatrix, inside: RedrawnMatrix)
     if not np.array_equal(chances, inside.inner.toarray()[0]):
         return None
     phases = np.arange(clock.copies)
+    # The clock's own transitions: each phase leads to the next, and the last to itself.
     ticks = phases, np.minimum(phases + 1, clock.copies - 1)
     shape = clock.copies, clock.copies
     ticks_outside = sparse.csr_array((1.0 * ~clock.during, ticks), shape)
@@ -170,7 +175,7 @@ def _copied_product(clock: Clock, outside: RedrawnMatrix, inside: RedrawnMatrix)
 
 
 def _copied_matrix(clock: Clock, outside: Any, inside: Any) -> Any:
-    """Return one choice's matrix, which leads from each phase to the next."""
+    """Return one choice's matrix over all copies of the states, which leads from each phase to the next."""
     if isinstance(outside, RedrawnMatrix) and isinstance(inside, RedrawnMatrix) and not clock.points:
         product = _copied_product(clock, outside, inside)
         if product is not None:
@@ -191,7 +196,11 @@ def _copied_matrix(clock: Clock, outside: Any, inside: Any) -> Any:
 
 
 def _prior(clock: Clock, outside: Arrays, inside: Arrays, periods: int) -> TransitionPrior | None:
-    """Return the prior under which every phase has the same unknown probabilities."""
+    """Return the prior of the solved model's unknown transitions, or None if it has none.
+
+    Each phase takes the entries of the prior that holds in it, and all share one set of probabilities.
+    `periods` counts the solved model's periods of matrices.
+    """
     if (prior := outside.transition_prior) is None:
         return None
     shape, parts = (periods, len(outside.choices), clock.size), []
@@ -202,6 +211,7 @@ def _prior(clock: Clock, outside: Arrays, inside: Arrays, periods: int) -> Trans
     for phase, holds in enumerate(clock.during.tolist()):
         if (entries := entries_if[holds]) is None:
             continue
+        # Rows are numbered by period, then choice, then state.
         matrix, source = np.divmod(entries.row, clock.size)
         if clock.by_period:
             parts.append(entries.take(matrix // shape[1] == phase))
@@ -222,7 +232,10 @@ def _pairs(outside: Arrays, inside: Arrays, periods: int) -> list[list[tuple[Any
 
 
 def _transitions(clock: Clock, outside: Arrays, inside: Arrays) -> dict[str, Any]:
-    """Return the transitions and their prior, unless they stay those of `outside`."""
+    """Return the solved model's transitions and their prior, as fields of `Arrays`.
+
+    The result is empty if no state is copied and the policy changes no transition.
+    """
     pairs = _pairs(outside, inside, max(len(outside.transitions), len(inside.transitions)))
     if not clock.by_period:
         matrices = [[_copied_matrix(clock, *pair) for pair in period] for period in pairs]
@@ -259,7 +272,7 @@ def scheduled(
     outside, inside = _in_terms_of(outside, names, {}), _in_terms_of(inside, names, changes)
     states = outside.states
     if not clock.by_period:
-        # A point may lie on the grid, so it gets a reading of its own.
+        # A point may repeat a state of the grid. Its clock reads -1, to tell the two apart.
         readings = np.where(clock.origin < clock.size, clock.phase, -1)
         # A variable called "state" must number the states, which its copies do not.
         renamed = {"state": _unused_name("original state", states)}

@@ -59,7 +59,11 @@ def _nudged(arrays: Arrays, model: Model, nudge: Nudge | None) -> Arrays:
 def environment_of(
     baseline: Model, changed: Model | None, nudge: Nudge | None = None, schedule: Schedule | None = None
 ) -> Environment:
-    """Return the environment of a `changed` model on the grid, with any observed points of the baseline."""
+    """Return the environment of a `changed` model on the grid, with any observed points of the baseline.
+
+    If `changed` is None, the baseline serves. `nudge` scales a feature for an elasticity, and `schedule` says
+    when the change holds, if not always.
+    """
     points = observed_points(baseline.states)
     named = changed or on_grid(baseline)
     needs_points = bool(changed and points)

@@ -4,6 +4,11 @@ There is one general thing: the expectation of a table of values, over states an
 distribution of states. That distribution is a population carried forward (`Projection`), or its long run.
 
 Sums run along the last axis and never through BLAS, so that a draw's value does not depend on its batch.
+
+A `Rule` is a function of the solutions of n draws, in this scenario and in the baseline. The *solved* model
+may have more states than the one that the user names: a copy of the grid for each phase of a timed policy,
+and then the observed *points*, which are the sample's exact values of continuous states. `clock.origin` gives
+the state that each is a copy of.
 """
 
 import math
@@ -116,11 +121,15 @@ class Dynamics:
         observations = self.shared("histories", lambda: observations_of(self.whole, observed)).typed
         assert observations
         joint = np.array([observations.joint(*draw) for draw in zip(solved.ccp, solved.theta, strict=True)])
+        # A draw that could not be solved has NaN in every state, so one observed cell tells.
         is_solved = np.isfinite(solved.ccp.reshape(len(joint), -1)[:, observations.cells[0]]).any(axis=1)
         return np.where(is_solved[:, None, None], softmax(joint, axis=-1), np.nan)
 
     def of_sample(self, part: str) -> Population:
-        """Return the sample's observations, or each unit's first or last."""
+        """Return a `part` of the sample as a population: all observations, or each unit's first or last.
+
+        It is refused if some lie in periods or states that this scenario lacks.
+        """
         sample = self.sample or Sample.of(self.whole, None, [part])
         people = self.baseline.shared(
             part, lambda: sampled(self.whole, sample, part, self.baseline._posterior)
@@ -158,6 +167,7 @@ class Dynamics:
             return CellValues(lambda solved, baseline: numbers[None], np.asarray(numbers.any(axis=(0, 2))))
 
         def at(solved: Solved, baseline: Solved) -> np.ndarray:
+            """Use the scenario's parameters while its policy holds, and otherwise the baseline's."""
             before = dict(zip(self.baseline.model.parameters, baseline.theta.T, strict=True))
             during = before | dict(zip(self.model.parameters, solved.theta.T, strict=True))
             inside = table.at(during)[:, periods]
@@ -197,7 +207,11 @@ class Dynamics:
         return states, sparse.csr_array((shares[used], (row, entries[used])))
 
     def _recurrent(self, within: np.ndarray, from_baseline: bool) -> tuple[np.ndarray, Rule]:
-        """Return a state in the one long run of each hidden type that meets `within`, and their weights."""
+        """Return states from which to find the long run without given units, and a rule for their weights.
+
+        Each hidden type whose long run has states of the mask `within` gets one recurrent state, weighted by
+        the type's share. With `from_baseline`, the shares are the baseline's.
+        """
         grid, types = on_grid(self.solved), self.model.types
         size = grid.n_states
         origin = self.clock.origin[:size].clip(max=self.clock.size - 1)
@@ -214,7 +228,12 @@ class Dynamics:
         return states, type_masses(model, ones[:, 0], np.array(list(found)), ones, theta_of)
 
     def long_run(self, people: Population | None, within: np.ndarray, from_baseline: bool = False) -> Rule:
-        """Return a rule for the long-run distribution (draw, state of the solved grid), given `within`."""
+        """Return a rule for the long-run distribution (draw, state of the solved grid), given `within`.
+
+        That is a mask of states. Where `people` begin decides the weights of the closed sets of states. If
+        they are None, each hidden type may have only one long run there, and `from_baseline` says whose
+        shares weigh the types.
+        """
         grid = on_grid(self.solved)
         if people is None:
             states, masses = self._recurrent(within, from_baseline)
@@ -231,7 +250,7 @@ class Dynamics:
             raise NoUnitsError(
                 "in the long run no unit is in these states. Name others, or give start and period."
             )
-        by_set = solver.destinations(states) @ pooling
+        by_set = solver.destinations(states) @ pooling  # (closed set, entry): where each entry's mass ends
 
         def rule(solved: Solved, baseline: Solved) -> np.ndarray:
             weights = (by_set @ masses(solved, baseline).T).T

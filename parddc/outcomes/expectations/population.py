@@ -58,7 +58,11 @@ def constant(weights: np.ndarray) -> Rule:
 def type_masses(
     model: Model, weights: np.ndarray, kinds: np.ndarray, design: np.ndarray, theta_of: Parameters
 ) -> Rule:
-    """Return `weights` times the shares of the types `kinds`, given each entry's terms. Kind -1 has all."""
+    """Return a rule for the masses (draw, entry): each entry's weight times the share of its hidden type.
+
+    `kinds` has each entry's type, or -1 to leave its weight as it is. `design` (entry, term) has the
+    regressors of the types' log odds, and `theta_of` picks the parameters.
+    """
     types = model.types
     assert types
     designs, row = np.unique(design, axis=0, return_inverse=True)
@@ -73,7 +77,11 @@ def type_masses(
 def placed(
     model: Model, places: Places, periods: np.ndarray, weights: Any, theta_of: Parameters
 ) -> Population:
-    """Return the units that begin in some named places, each of which has a period and a weight."""
+    """Return the units that begin in some named places, each of which has a period and a weight.
+
+    A place is a distribution over states: one between the points of a grid has several, and so has one that
+    leaves the hidden type open.
+    """
     masses = place_weights(places, weights)[places.place] * places.share
     used = masses > 0
     place, state, masses = places.place[used], places.state[used], masses[used]
@@ -81,6 +89,7 @@ def placed(
         return Population(periods[place], state, constant(masses))
     is_mixed = places.mixed(model)[place]
     kinds = np.where(is_mixed, types.kind[state], -1)
+    # A place that leaves the type open has split its weight equally. Undo that, since the shares split it.
     masses = masses * np.where(is_mixed, len(types.values), 1)
     design = types.design(places.columns, place)
     return Population(periods[place], state, type_masses(model, masses, kinds, design, theta_of))
@@ -92,6 +101,8 @@ def sampled(model: Model, sample: Sample, part: str, posterior: Callable[[Solved
         period, state, weight = sample.rows[part]
         return Population(period, state, constant(weight))
     assert model.types
+    # With hidden types, each visited period and state gets an entry for each type. Its mass is the weighted
+    # sum of that type's chances over the units that were there.
     rows = rows_of_part(histories.unit, part)
     units = histories.unit[rows]
     places = histories.period[rows] * model.n_states + histories.state[rows]

@@ -63,7 +63,10 @@ class Projection(LastCallCache):
         return self._dynamics.shared((self, "law"), lambda: self._dynamics.law(plan.states))
 
     def run(self, plan: PassSettings, solved: Solved, baseline: Solved, keep_left: bool = False) -> Flows:
-        """Return the flows of some draws."""
+        """Return the flows of some draws.
+
+        With `keep_left`, they also say where the units are after the last step.
+        """
         model, n = self._dynamics.solved, len(solved.ccp)
         return forward(
             self._law(plan, keep_left),
@@ -97,6 +100,7 @@ def endless_total(dynamics: Dynamics, projection: Projection) -> Rule:
     within = plan.within[:size]
     first_step = plan._replace(steps=np.zeros(1, int))
     # The linear system has no observed points, and no states of `until`, though units may begin in both.
+    # If any do, the first step is taken by the projection, and the system sums what follows.
     moves_first = bool((plan.states >= size).any() or plan.until[plan.states].any())
     if moves_first:
         start = projection.with_equal_chances(first_step, keep_left=True).left[0, :size] > 0

@@ -84,6 +84,7 @@ class Sample:
             else:
                 assert data.panel
                 own = rows_of_part(data.panel.unit, part)
+                # Dividing by the number of choices turns an index of the counts into one of period and state.
                 weights = np.bincount(data.panel.cells(model)[own] // model.n_choices, data.panel.weight[own])
             rows[part] = _pooled(model, weights)
         return cls.with_types(rows, data)

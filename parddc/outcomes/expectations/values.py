@@ -54,7 +54,10 @@ class ValueTable:
 
     @cached_property
     def _rounds(self) -> list[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
-        """The steps, in groups that can be done at once: an operation, its nodes, and its two operands'."""
+        """The steps, in groups that can be done at once, since they share their depth and their operation.
+
+        Each group has the operation, the nodes of its results, and those of its left and right operands.
+        """
         assert self.constants is not None and self.steps is not None
         first = len(self.parameters) + len(self.constants)
         depths = [0] * first
@@ -130,7 +133,10 @@ def check_value(value: Any, model: Model) -> None:
 
 
 def _called(function: Callable[..., Any], state: Any, choice: str, when: dict[str, int]) -> Any:
-    """Return what the function gives for one cell, which must be a finite number or an expression."""
+    """Return what the function gives for one cell, which must be a finite number or an expression.
+
+    `when` holds the keyword `period`, if the function takes it.
+    """
     try:
         result = plain(function(state, choice, **when))
     except MemoryError:

@@ -92,6 +92,7 @@ class Average(OfUnits):
         return dynamics.shared((self.key, self.period if at_a_period else None), make)
 
     def concerns_anyone(self, dynamics: Dynamics) -> bool:
+        """Return whether any unit can be counted. The long run needs no test, since `prepare` has made it."""
         step = self._step(dynamics.model)
         is_sure = self.states is None and self.by is None and dynamics.model.horizon is None
         return step is None or is_sure or self._projection(dynamics).reaches(step)

@@ -124,6 +124,7 @@ class OfUnits(Declared):
         """The key under which its work is shared. It is the same for all periods of one path."""
         fields: Any = getattr(self, "__dataclass_fields__", ())
         given = {name: getattr(self, name) for name in fields}
+        # Only whether such a keyword is given counts, and not its period.
         given |= {name: given[name] is None for name in PATH_KEYS if name in given}
         return self.kind + json.dumps(_as_json(given))
 
@@ -146,7 +147,11 @@ class OfUnits(Declared):
         return matching(dynamics.whole.states, self.by)
 
     def _groups_by_start(self, dynamics: Dynamics) -> bool:
-        """Return whether `by` picks units by where they begin, and not by where they are when they choose."""
+        """Return whether `by` picks units by where they begin, and not by where they are when they choose.
+
+        It does if the variable is only read at the start, if it never changes, or if `start` names several
+        places and gives them no weights.
+        """
         if self.by is None:
             return False
         name, baseline = next(iter(self.by)), dynamics.baseline
@@ -168,6 +173,7 @@ class OfUnits(Declared):
             places, periods = self.places(dynamics.model)
             weights = self.weights
             if group is not None and weights is None:
+                # Of the places of `start`, only the one that has this value of `by` gets weight.
                 weights = 1.0 * (np.bincount(places.place, group[places.state]) > 0)
                 if not weights.any():
                     raise NoUnitsError(f"no state of start has {dict(self.by)}.")

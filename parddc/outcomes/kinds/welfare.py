@@ -86,6 +86,7 @@ class Welfare(OfUnits):
             period, state = people.period, dynamics.clock.place(people.state)
             shares_of = people.masses
         else:
+            # The units have the baseline's long-run distribution, in every scenario.
             before = dynamics.baseline
             period, state = np.zeros(before.clock.size, int), np.arange(before.clock.size)
             shares_of = before.long_run(None, self.within(before, self.states), from_baseline=True)

@@ -47,7 +47,10 @@ class Law(NamedTuple):
 
     @classmethod
     def of_entries(cls, entries: tuple[np.ndarray, ...], states: int, choices: int) -> Self:
-        """Return the law with these offsets, targets, chances and slots, by period, choice and state."""
+        """Return the law of sparse rows, by period, choice and state, and store equal rows once.
+
+        `entries` are their offsets, targets, chances and slots, as in the fields of this class.
+        """
         offsets, targets, chances, slots = entries
         # With random values for the unknown probabilities, only rows that are always equal look equal.
         arbitrary = np.random.default_rng(0).uniform(1, 2, slots.max(initial=0) + 1)
@@ -106,7 +109,8 @@ def forward(
 ) -> Flows:
     """Carry the start's `masses` (1 or n, entry) forward under `policy` (n, 1 or periods, states, choices).
 
-    `values` is (1 or n, 1 or periods, states, choices), and `probabilities` (n, slots) fills in the law.
+    `values` is (1 or n, 1 or periods, states, choices), and `probabilities` (n, slots) fills in the law. With
+    `keep_left`, the units move once more after the last step, and the result says where they then are.
     """
     n, size, n_rows = len(policy), len(plan.within), len(law.offsets) - 1
     order = np.argsort(plan.periods, kind="stable")
@@ -177,7 +181,9 @@ def carry_forward(
 ) -> None:
     """Record sum over x and d of m_t(x) p_t(d | x) v_t(x, d), where m_t+1 = sum of m_t p_t G_t(. | x, d).
 
-    Only the states that hold any mass are visited, so the others' probabilities may be unknown.
+    Here m_t is the mass on each state in period t, p the `policy`, v the `values`, and G the law of motion.
+    The results are added to `sums`, `masses` and `left`, which are the fields of `Flows`. Only the states
+    that hold any mass are visited, so the others' probabilities may be unknown.
     """
     cumulative, discount, horizon = settings[0] > 0, settings[1], settings[2]
     for i in range(len(policy)):

@@ -4,6 +4,8 @@ One linear solve gives it, in all closed sets of states at once. That loses as m
 mixing time has, which a second solve measures. Where too few are left, as when regimes are almost never
 left, the elimination of Grassmann, Taksar and Heyman (1985) takes over. It never subtracts, and so loses no
 digits to cancellation.
+
+A *closed set* is a class of states that all lead to each other, and that cannot be left.
 """
 
 from typing import Any
@@ -63,9 +65,10 @@ class LongRun(PolicyChain):
     def __call__(
         self, ccp: np.ndarray, transition_probabilities: np.ndarray | None = None, weights: Any = None
     ) -> np.ndarray:
-        """Return the distribution (draw, state); NaN where the chain is too near to falling apart to tell it.
+        """Return the long-run distribution (draw, state) under `ccp` (draw, state, choice).
 
-        `weights` (1 or draws, closed set) take the place of the start's.
+        `weights` (1 or draws, closed set) take the place of the start's. A closed set gets NaN if it mixes
+        too slowly for the linear solve, and elimination fails or would take too long.
         """
         sides = np.tile(self._sides, (len(ccp), 1, 1))
         self._solve(ccp, transition_probabilities, sides, transposed=True)
@@ -129,11 +132,11 @@ def _outflow(moves: np.ndarray, k: int) -> float:
 
 @kernel
 def _eliminate(moves: np.ndarray, leaving: np.ndarray, order: np.ndarray, found: np.ndarray) -> None:
-    """Put a multiple of the stationary distribution of P, in `moves`, into `found`, unless that fails.
+    """Put a multiple of the stationary distribution pi of P into `found`, or leave that alone on failure.
 
-    States are censored from the end of `order`. Taking out k adds P(i, k) P(k, j) / s(k) to P(i, j), where
-    s(k) is the chance of leaving k. They are then put back in turn: pi(k) = sum over i of pi(i) P(i, k) /
-    s(k).
+    `moves` holds P, and is overwritten. States are censored from the end of `order`. Taking out k adds
+    P(i, k) P(k, j) / s(k) to P(i, j), where s(k), kept in `leaving`, is the chance of leaving k. They are
+    then put back in turn: pi(k) = sum over i of pi(i) P(i, k) / s(k).
     """
     n = len(order)
     for last in range(n - 1, 0, -1):

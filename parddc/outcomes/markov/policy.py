@@ -23,9 +23,10 @@ _TOLERANCE = 1e-12  # the relative accuracy asked of a solve
 
 
 def transition_entries(model: Model) -> tuple[np.ndarray, ...]:
-    """Return the transitions by period, choice and state, as offsets, targets, values and slots.
+    """Return the transitions as compressed sparse rows: their offsets, targets, values and slots.
 
-    An entry's slot says which unknown probability it is, or is -1 if `values` has it.
+    Rows go by period, then choice, then state. An entry's slot says which unknown probability it is, or is -1
+    if `values` has it.
     """
     unknown = unknown_entries(model)
     stacked = sparse.vstack([g for period in model.period_transitions for g in period], format="coo")
@@ -74,6 +75,7 @@ class Totals(PolicyChain):
     """Solves for expected sums of discounted rewards, until a state of `until` is next entered."""
 
     def __init__(self, model: Model, until: np.ndarray, discount: float = 1.0) -> None:
+        # A trapped state never leads into `until`. Without a discount, no sum is taken where one can follow.
         onward = links(model, ~until)
         trapped = ~reached(onward.T, leading_into(model, until))
         self._endless = reached(onward.T, trapped) & (discount == 1)
@@ -97,7 +99,11 @@ class Totals(PolicyChain):
 def solve_policies(
     system: System, ccp: Cube, probabilities: Matrix, sides: Cube, transposed: bool, flat: Vector, x: Vector
 ) -> None:
-    """Replace each of `sides` (draw, side, state) by M^-1 or its transpose times it, or by NaN on failure."""
+    """Replace each of `sides` (draw, side, state) by M^-1 or its transpose times it, or by NaN on failure.
+
+    M = I - discount * P, where P is the chain of states under a draw's `ccp` and its unknown transition
+    `probabilities`. `flat` and `x` are scratch, for the choice probabilities by choice and for one side.
+    """
     g = system.transitions
     for row in range(len(ccp)):
         for state in range(g.n_states):

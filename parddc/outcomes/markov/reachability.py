@@ -56,7 +56,11 @@ def closed_sets(graph: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
 def counting_states(
     model: Model, counted: np.ndarray, start: np.ndarray, until: np.ndarray, discount: float
 ) -> np.ndarray:
-    """Return the states outside `until` that units pass through while a `counted` one can follow."""
+    """Return a mask of the states on which a sum over time must be solved for.
+
+    They can be reached from `start`, and can lead to a `counted` state, without entering `until`. All three
+    are masks. Without a discount, a sum that could go on for ever is refused.
+    """
     graph = links(model, ~until)
     live = reached(graph, start) & reached(graph.T, counted) & ~until
     if discount == 1 and (state := first_true(live & ~reached(links(model).T, ~live))):
@@ -77,7 +81,10 @@ def _no_one_long_run(model: Model, group: np.ndarray, closed: np.ndarray) -> Inp
 
 
 def recurrent_states(model: Model, within: np.ndarray, kinds: np.ndarray) -> dict[int, int]:
-    """Return, for each of the states' `kinds`, a state of its one closed set that meets `within`, if any."""
+    """Return, by hidden type, a state of the type's one closed set that has states of the mask `within`.
+
+    `kinds` has each state's type. A type with no such set is left out, and one with several is refused.
+    """
     group, closed = closed_sets(links(model))
     group, found = group[: model.n_states], {}
     for kind in np.unique(kinds).tolist():
@@ -90,9 +97,11 @@ def recurrent_states(model: Model, within: np.ndarray, kinds: np.ndarray) -> dic
 
 
 def long_runs(model: Model, start: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Number the closed sets that `start` leads to.
+    """Number the closed sets of states that units end in, if they begin with the masses `start`.
 
-    Return each state's own set or -1, the set in which each state of `start` ends, and the sets' weights.
+    Return three arrays: each state's own set, or -1 if it is in none of them; for each state with mass, the
+    set in which it ends; and each set's mass. `start` may be None if there is only one closed set. A start
+    that can end in either of two sets is refused.
     """
     graph, states = links(model), slice(model.n_states)
     group, closed = closed_sets(graph)
