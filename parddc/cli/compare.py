@@ -10,7 +10,10 @@ from parddc.errors import InputError
 
 
 def _by_heading(fits: list[str]) -> dict[str, Path]:
-    """Return each fit's path under its heading, which by default is the name of its file or folder."""
+    """Return each fit's path under its heading, which by default is the name of its file or folder.
+
+    A fit is written PATH or HEADING=PATH. Where default headings would be the same, the whole path serves.
+    """
     paths = {}
     for fit in fits:
         heading, equals, path = fit.rpartition("=")

@@ -39,6 +39,7 @@ def command(
         keys["model"] = read_specification(spec).model
     prediction = fit_at(fit).predict(data, **keys)
     table = prediction.probabilities
+    # A game's columns are pairs of a player and a choice.
     table = table.set_axis([name if isinstance(name, str) else "_".join(name) for name in table], axis=1)
     for name, means in prediction.means.items():
         table.insert(len(table.columns), name, means.to_numpy(), allow_duplicates=True)

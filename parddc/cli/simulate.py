@@ -89,6 +89,7 @@ def command(
         with new_file(out) as temporary:
             _write(panel, temporary, out.suffix.lower())
     made = panel[list(model.players) or ["choice"]].stack().value_counts()
+    # A panel may give a choice by its number or by its label.
     shares = [made.get(number, made.get(name, 0)) for number, name in enumerate(model.choices)]
     logging.getLogger("parddc").info(
         "Simulated %s rows of %s units under %s shocks (%s).",

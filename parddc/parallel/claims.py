@@ -2,6 +2,9 @@
 
 Variables outlive their launch. The shell of `srun -n 4 --pty bash` has those of task 0 of 4, and passes them
 on to all that is typed there, and to every job that is submitted from there.
+
+A *claim* is what one launcher's variables say: a rank, and perhaps the number of ranks. PMI and PMIx are the
+protocols by which launchers tell an MPI library of its ranks.
 """
 
 import os
@@ -89,6 +92,7 @@ def _inherited() -> list[Launcher]:
         entries = os.fsdecode((task / "environ").read_bytes()).split("\0")
         on_terminal &= os.readlink(task / "fd/0").startswith("/dev/pts/")  # not so in a step begun from it
     except OSError:
+        # The task cannot be inspected, so only Slurm's mark of a terminal says that it is a shell.
         if not on_terminal:
             return []
         return [SLURM, _PMIX] if _pmi_is_open() else [SLURM, _PMIX, _PMI]
@@ -116,7 +120,8 @@ def claims() -> list[Claim]:
         if launcher not in stale and whole(launcher.size or launcher.rank) is not None
     ]
     others = [claim.size for claim in found if claim.size != 1 and claim.launcher != _PMI]
-    # Another launcher overrules PMI's closed descriptor, but one that states no size leaves its 1 standing.
+    # If PMI's socket is closed, its claim yields to another launcher that may have started several ranks.
+    # A PMI_SIZE of 1 yields only to a launcher that states its size.
     is_overruled = not _pmi_is_open() and bool(any(others) if whole(_PMI.size) == 1 else others)
     return [claim for claim in found if claim.launcher != _PMI or not is_overruled]
 

@@ -4,6 +4,10 @@ Clocks decide how long a batch is, where replicas run and when to save or stop, 
 draw. What does, the tuning of temperatures and the test of convergence, happens at
 fixed sweeps. Only there, and when replicas move, do all workers wait for each other. They are not kept
 waiting for the disk: a test reads the draws from memory, and only the last is followed by a checkpoint.
+
+The *goal* is the sweep at which each chain has the draws now asked for. A batch *holds* if no other is handed
+out until all workers have done it. With many chains the workers compress whole chunks of the store, which is
+called *packing*, so batches then end where chunks do.
 """
 
 import math
@@ -234,6 +238,7 @@ class Coordinator:
         while not (self._pending and self._pending[-1].holds):
             is_over = self.stopped_by or self._granted == self._goal
             length = 0 if is_over else self._length()
+            # Either enough batches are under way or, if none is, the next would pass the deadline.
             if not length and not is_over:
                 if self._pending:
                     return
@@ -251,7 +256,11 @@ class Coordinator:
         return self._recorder.inherited + draws_by(self._settings, sweep)
 
     def _at_chunks(self, end: int) -> int:
-        """Return `end`, or an earlier sweep at which a chunk of the store ends if workers compress chunks."""
+        """Return `end`, or if workers pack their draws, an earlier sweep at which a chunk of the store ends.
+
+        A batch that begins within a chunk only completes it. One that begins with a chunk takes whole chunks,
+        unless it reaches the goal or stays within the first.
+        """
         start, stop, rows = self._rows(self._granted), self._rows(end), self._recorder.packed_rows
         if not rows or start // rows == stop // rows:
             return end
@@ -275,7 +284,10 @@ class Coordinator:
         return max(0, int(min(usual, within_deadline)))
 
     def _send(self, end: int, save: bool, holds: bool) -> None:
-        """Send all workers the batch that ends at sweep `end`, with any new temperatures or placement."""
+        """Send all workers the batch that ends at sweep `end`, with any new temperatures or placement.
+
+        With `save`, a checkpoint is written at its end. With `holds`, no batch follows until it is done.
+        """
         start, owners, temperatures = self._granted, None, None
         snapshot = save or (holds and end != self._goal)  # a test needs no snapshots
         if start in self._pauses and end > start:
@@ -288,6 +300,7 @@ class Coordinator:
         first, count = self._rows(start), self._rows(end) - self._rows(start)
         batch = Batch(self._number, start, end, snapshot, temperatures, owners)
         rows = self._recorder.packed_rows
+        # Workers pack only draws that begin a chunk, and that fill it or are the run's last.
         if rows and first % rows == 0 and (count >= rows or (end == self._goal and not self._test)):
             batch = batch._replace(packed_rows=rows)
 
@@ -312,6 +325,7 @@ class Coordinator:
                 self._since_test[at] += seconds
         last, began = self._balanced, time.monotonic()
         starting = max(report.seconds["starting"] for report in reports)
+        # Wait until the last planning, and the moves that followed it, are a small share of the time.
         interval = max(BALANCING_SECONDS, (last.planning + starting - last.starting) / BALANCING_SHARE)
         if began < last.time + interval or self.done < last.sweep + BALANCING_SWEEPS:
             return

@@ -22,7 +22,10 @@ class Rehearsal(NamedTuple):
 
 
 def rehearse(workload: Workload) -> Rehearsal:
-    """Take a spare replica through all steps, which loads the kernels and brings out mistakes early."""
+    """Take a spare replica through all steps, which loads the kernels and brings out mistakes early.
+
+    Return arrays and a snapshot like those that the run will store.
+    """
     rung = Rung(workload.target, workload.settings, 0, 0, workload.plan)
     rung.sweep()
     row = np.empty((1, Layout(workload.target, workload.settings).width))

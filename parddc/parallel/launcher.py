@@ -73,7 +73,11 @@ def _started_mpi() -> Any:
 
 
 def _join(claim: Claim, threads: int | None) -> "World | None":
-    """Return the world of a launcher's ranks, or None if it started only one."""
+    """Start MPI, and return the world of a launcher's ranks, or None if it started only one.
+
+    MPI also sees one rank if its library does not understand the launcher. So that is refused, unless the
+    library is known to understand it.
+    """
     launcher = claim.launcher
     started = (
         f"The launcher started {claim.size} ranks ({launcher.size}={claim.size})"
@@ -118,7 +122,7 @@ def connect(threads: int | None = None) -> "World":
         with suppress(InputError) if states_one_task(found) and not rank else nullcontext():
             world = _join(several[0], threads) if several else None
     except InputError:
-        if not rank or states_one_task(found):  # in which case rank 0 says nothing
+        if not rank or states_one_task(found):  # with one task stated, rank 0 goes on without a message
             raise
         # One message is enough, and a launcher may kill rank 0 as soon as another has failed.
         time.sleep(_SECONDS_FOR_RANK_0)

@@ -24,9 +24,8 @@ from parddc.errors import InputError
 from parddc.parallel.world import End, T, Transport
 from parddc.support.memory import as_shortage
 
-SPIN_SECONDS = (
-    1e-3  # of a wait before it sleeps. That is about a sweep, and a swap's partner is seldom later.
-)
+# A wait spins for so long before it sleeps. That is about a sweep, and a swap's partner is seldom later.
+SPIN_SECONDS = 1e-3
 PATIENCE_SECONDS = 6  # for which a rank that has failed lets the others leave in good order
 _PIECE_BYTES = 2**30  # a longer message goes in pieces, since MPI's counts have 32 bits
 _LAST, _MORE = 0, 1  # tags that say whether another piece of the same message follows
@@ -188,6 +187,7 @@ class MPIWorld:
                 self._abort(error)
 
         wait(lambda: not self._sending)
+        # All ranks learn the lowest one that has failed, or `size` if none has.
         first = np.array([self.size if error is None else self.rank])
         wait(self._communicator.Iallreduce(MPI.IN_PLACE, first, MPI.MIN).Test)
         wait(lambda: not self._arriving)

@@ -41,6 +41,8 @@ def _trade(owners: np.ndarray, costs: np.ndarray, workers: int, overhead: float)
         loads = np.bincount(owners, costs)
         loads[0] += overhead
         own = np.flatnonzero(owners == loads.argmax())
+        # For each of the busiest worker's replicas (row) and each other (column): the load that their
+        # exchange would shift, and the greater of the two workers' loads after it.
         shifted = costs[own, None] - costs
         after = np.maximum(loads.max() - shifted, loads[owners] + shifted)
         if after.min() >= 0.999 * loads.max():
@@ -57,10 +59,12 @@ def _balanced(costs: np.ndarray, workers: int, overhead: float) -> np.ndarray:
     replica left goes to the least loaded worker.
     """
     flat = costs.ravel()
+    # Lay the costs end to end, cut the line into equal parts, and give each replica that of its middle.
     middles = overhead + np.cumsum(flat) - flat / 2
     in_runs = np.minimum(middles / (overhead + flat.sum()) * workers, workers - 1).astype(int)
 
     spread = np.empty_like(in_runs)
+    # A heap of (load, -worker), so that a tie goes to the last worker, and not to worker 0.
     loads = sorted((overhead if worker == 0 else 0.0, -worker) for worker in range(workers))
     for replica in np.argsort(-flat, kind="stable"):
         load, worker = loads[0]

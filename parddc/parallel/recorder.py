@@ -49,7 +49,10 @@ class Recorder:
         self.checkpoints = 0
 
     def gather(self, reports: Sequence[Report], most_held: int) -> None:
-        """Take the draws of one batch. At `most_held` draws over all chains they are stored."""
+        """Take the draws of one batch. They are stored once `most_held` have come, over all chains.
+
+        Those that the workers have compressed are written at once, by another thread.
+        """
         before = time.perf_counter()
         by_chain = {chain: block for report in reports for chain, block in report.blocks.items()}
         if by_chain:

@@ -2,6 +2,9 @@
 
 A task's result depends on the task alone: not on the worker that takes it, nor on what that worker did
 before. So results are the same on any number of threads or ranks, and wherever a search was interrupted.
+
+A `Tick` is a function that a task calls now and then. It handles the worker's messages, and raises if the
+task is to stop.
 """
 
 import logging

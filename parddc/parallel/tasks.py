@@ -43,9 +43,9 @@ def spread(
 ) -> None:
     """Do the `tasks`, which all processes must pass. They are begun in order, and may end in any.
 
-    Each worker calls `begin` once, for the function that does a task. That function should call the tick now
-    and then. Worker 0 calls `finish` with each task's index and result. While a process has no task, it calls
-    `idle` now and then.
+    Each worker calls `begin` once with its `Tick`, and gets the function that does a task. That function
+    should call the tick now and then. Worker 0 calls `finish` with each task's index and result. While a
+    process has no task, it calls `idle` now and then.
     """
 
     def work(link: Transport) -> None:

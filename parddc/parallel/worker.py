@@ -2,6 +2,9 @@
 
 A replica may sweep as soon as its own last swap is settled. It waits for its partner alone, and while it
 does the worker runs its other replicas.
+
+A replica's *place* is its (chain, rung). A cold rung, number 0, records each draw as a flat *row*. To
+*derive* is to turn rows into the store's arrays, which solves for their outcomes.
 """
 
 import heapq
@@ -104,6 +107,7 @@ class Worker:
                 with self._timing("deriving"):
                     packed[chain] = pack(blocks.pop(chain), chain, batch.packed_rows)
                 self._poll()
+        # The time spent on deriving counts as the cold rungs' cost, since it goes wherever they are placed.
         deriving, cpu_deriving = self._seconds["deriving"] - before, thread_time() - cpu_before
         for chain in rows:
             costs[chain, 0] += deriving / len(rows)
@@ -219,7 +223,10 @@ class Worker:
                 rung.set_temperatures(batch.temperatures)
 
     def _release(self, place: Place, done: int) -> None:
-        """Queue a replica's next sweep: those behind go first, and then those that another worker awaits."""
+        """Queue a replica's next sweep: those behind go first, and then those that another worker awaits.
+
+        `done` is the number of sweeps that it has made.
+        """
         partner = self._rungs[place].partner(done + 1)
         local = partner is None or (place[0], partner) in self._rungs
         heapq.heappush(self._ready, (done + 1, local, place))

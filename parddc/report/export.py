@@ -160,7 +160,10 @@ def export(
     types: bool = False,
     comparable_to: RunFolder | None = None,
 ) -> Path:
-    """Write a new file, by default in the run's folder, and return its path."""
+    """Write a new file, by default in the run's folder, and return its path.
+
+    The options are those of `Run.export`.
+    """
     folder = posterior.folder
     if out and out.is_dir():
         raise InputError(f"{out} is a folder. Name a file, such as {out / 'draws.nc'}.")

@@ -31,7 +31,10 @@ class Section(NamedTuple):
 def _in_parts(
     name: str, title: str, caption: str, draw: Callable[..., Figure], names: Sequence[Any], size: int
 ) -> Iterator[Section]:
-    """Yield a section with drawings of `size` names each, so that each fits on a sheet of paper."""
+    """Yield one section with drawings of `size` names each, so that each fits on a sheet of paper.
+
+    `draw` makes a figure of a list of names. Without any names there is no section.
+    """
     shown = names[:MOST_PANELS]
     if len(shown) < len(names):
         caption += (
@@ -43,7 +46,7 @@ def _in_parts(
 
 
 def _fit_sections(posterior: Posterior, figures: Figures, level: float) -> Iterator[Section]:
-    """Return the figures of fit. A static model's cases are seen once each, so none is drawn alone."""
+    """Yield the sections on fit. A static model's cases are seen once each, so none is drawn alone."""
     model, groups = posterior.folder.target.model, figures._groups
     caption = (
         "Observed shares of choices, pooled along each variable, against the posterior mean and the range in "

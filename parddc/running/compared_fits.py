@@ -53,7 +53,10 @@ class ComparedFit(ABC):
         return bool(typed and typed.includes_moves)
 
     def sizes(self) -> dict[str, Any]:
-        """Return the numbers of choices, values, clusters and units. Frequency weights count copies."""
+        """Return the numbers of choices, measured values, clusters and units, as far as the data have them.
+
+        A unit with a frequency weight counts that many times.
+        """
         data = self.sample.data
         sizes = {"observations": float(data.counts.sum())}
         if measured := data.measured:
@@ -133,6 +136,10 @@ class ComparedRun(ComparedFit):
         super().__init__(name, sample_of_run(self.folder), self.folder.estimands)
 
     def numbers(self, level: float, robust: bool) -> dict[str, Any]:
+        """Return posterior medians, standard deviations and HPD intervals, and the mean log-likelihood.
+
+        With `robust`, a standard deviation is widened by as much as its interval is.
+        """
         summary, quantities = self._run.summary(level, effort=0).to_dict(), {}
         for name, entry in summary["quantities"].items():
             if name not in GENERAL_QUANTITIES:

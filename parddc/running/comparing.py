@@ -1,4 +1,8 @@
-"""`parddc.compare`: which numbers a table of fits has, and when the fits may be ranked."""
+"""Provides `parddc.compare`, and decides which numbers its table has, and when the fits may be ranked.
+
+`columns` holds each fit's numbers by its heading, and the functions named `_add_...` fill it in place. A
+fit's *entries* are the units or rows that its log-likelihood is a sum over.
+"""
 
 import logging
 import math
@@ -72,6 +76,7 @@ def _named_rows(fits: Sequence[ComparedFit], columns: Columns, wanted: Any) -> l
 
 
 def _checked_labels(labels: Any, columns: Columns) -> Mapping[str, str]:
+    """Return the user's labels. Refuse one that is not text, or whose name is no quantity or statistic."""
     if not isinstance(labels, Mapping | None):
         raise InputError(f"labels must be a dictionary from names to text, not {quoted(labels)}.")
     known = dict.fromkeys([*(name for each in columns.values() for name in each["quantities"]), *STATISTICS])
@@ -91,7 +96,10 @@ def _first_difference(
 
 
 def _add_differences(columns: Columns, key: str, scores: Sequence[np.ndarray | None]) -> None:
-    """Give each fit that has a score its distance from the best, if there are several."""
+    """Give each fit that has a score its distance from the best, if there are several.
+
+    `scores` has each fit's log scores by independent group, or None. `key` names the statistic.
+    """
     if sum(each is not None for each in scores) > 1:
         for column, found in zip(columns.values(), differences_from_best(scores), strict=True):
             if found:
@@ -154,7 +162,10 @@ def _overlap(fits: Sequence[ComparedFit], held_out: Entries) -> list[str]:
 
 
 def _add_holdout(fits: Sequence[ComparedFit], columns: Columns, holdout: Any) -> list[str]:
-    """Give each fit its log score on the same further rows, and return any note on those."""
+    """Give each fit its log score on the same further rows, and return any note on those.
+
+    If all fits read the same measured values there, they get a joint score of choices and values too.
+    """
     if isinstance(holdout, Mapping) and set(holdout) != set(columns):
         raise InputError(f"holdout must be one table, or a dictionary with one for each of {_names(fits)}.")
     predictions = []
@@ -202,7 +213,10 @@ def _clustering(fits: Sequence[ComparedFit]) -> list[str]:
 
 
 def _remarks(fits: Sequence[ComparedFit], columns: Columns, rows: Sequence[str], robust: bool) -> list[str]:
-    """Return what a reader must know of single columns."""
+    """Return the notes on single columns, for the quantities `rows` that the table shows.
+
+    It also blanks the log-likelihood of the choices, if in every fit that is the whole log-likelihood.
+    """
     notes = []
     for fit in fits:
         column, name = columns[fit.name], fit.sample.name
@@ -248,6 +262,7 @@ def _compare(
     robust: bool,
     level: float | None,
 ) -> dict[str, Any]:
+    """Return the dictionary of `Comparison.to_dict`. The arguments are those of `compare`."""
     fits = [compared_fit(name, fit, level) for name, fit in given.items()]
     kinds, level = {fit.kind for fit in fits}, _level(fits, level)
     columns = {fit.name: {"kind": fit.kind} | fit.numbers(level, robust) | fit.sizes() for fit in fits}

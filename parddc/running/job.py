@@ -1,4 +1,8 @@
-"""Does rank 0's side of a run: what is read before sampling, and what is written around it."""
+"""Does rank 0's side of a run: what is read before sampling, and what is written around it.
+
+The *target* is the posterior to sample. The *assignment* is what rank 0 needs to lead the chains, and the
+*plan* is what warm-up hands to them.
+"""
 
 import copy
 import logging
@@ -104,9 +108,10 @@ class Job:
         self._expected_draws = options.stopping_rule.usual(settings.chains) if options.stopping_rule else 0
 
     def begin(self, rehearsal: Rehearsal, started: float, show: Callable[[Progress], None]) -> Assignment:
-        """Open the folder, and return the assignment.
+        """Open the folder, record the settings, tell the user what follows, and return the assignment.
 
-        The time limit counts from the monotonic time `started`.
+        `rehearsal` shows the shapes of what will be stored. The time limit counts from the monotonic time
+        `started`.
         """
         settings, options, destination = self._settings, self._options, self._destination
         rule = options.stopping_rule
@@ -169,11 +174,14 @@ class Job:
         return None if settings.shares_warmup else Plan()
 
     def following(self, plan: Plan, assignment: Assignment, stages: list[dict[str, Any]]) -> Assignment:
-        """Return the chains' assignment under a plan, and record what warm-up found."""
+        """Return the chains' assignment under a plan, and record what warm-up found.
+
+        `stages` has the timing of warm-up's stages, for the manifest.
+        """
         settings = self._settings
         self._timing |= {"warmup": time.monotonic() - self._began_warmup, "stages": stages}
         assignment.recorder.write_warmup_record(plan)
-        if len(plan.starts) and not self._destination.inherited:
+        if len(plan.starts) and not self._destination.inherited:  # the chains begin at warm-up's points
             if not self._destination.sweeps:
                 # An earlier sampler's chains that have no draws yet start afresh too.
                 assignment = assignment._replace(checkpoint=None)
@@ -212,7 +220,11 @@ class Job:
         return more
 
     def end(self, coordinator: Coordinator, workers: str) -> Ending:
-        """Record how the run went and, if all draws are there, what needs the code of its outcomes."""
+        """Record how the run went, and return its ending. `workers` is "rank" or "thread".
+
+        If all draws are there, it also stores the prior's draws. What needs the code of outcomes written in
+        Python is computed now, since the folder cannot keep that code.
+        """
         if coordinator.done > self._destination.sweeps:
             self._describe(timing=self._timing | {"worker": workers} | coordinator.timing())
         if coordinator.stopped_by:

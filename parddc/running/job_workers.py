@@ -2,6 +2,8 @@
 
 Rank 0 leads. It runs the same code as a single process would, and sends each round of tasks to the other
 ranks, which do nothing but wait for rounds. So only rank 0 needs the run folder.
+
+A *round* is a list of independent tasks, with the function `begin` that prepares a worker for them.
 """
 
 import logging
@@ -73,7 +75,7 @@ class JobWorkers(Workers):
     def _work_alone(self) -> None:
         """Let a signal interrupt any statement, until the next round.
 
-        Within a round that would leave the other ranks waiting for ever.
+        Within a round that would leave the other ranks waiting for ever, so `_do` undoes this.
         """
         self._alone.enter_context(self._signals.promptly())
         self._alone.enter_context(event.install_listener("numba:compiler_lock", _AfterLoading(self._signals)))
@@ -108,6 +110,8 @@ class JobWorkers(Workers):
 
     def _do(self, round: Round, finish: Finish) -> None:
         """Do a round on this process's threads, or send it to all ranks and do it with them."""
+        # A signal must not interrupt a round at just any statement, or other workers would wait for ever.
+        # Its tasks heed signals themselves, between solves and while compiling.
         self._alone.close()
         begin = partial(self._begin, round.begin)
         if self._world.size == 1:

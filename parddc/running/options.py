@@ -69,7 +69,10 @@ def checked_options(
     checkpoint_every: object,
     progress: bool,
 ) -> Options:
-    """Check a run's options, and return them. None stands for a setting or a target not given."""
+    """Check a run's options, and return them. None stands for a setting or a target not given.
+
+    `settings` are the sampler's, and `targets` are the stopping rule's: rhat, ess and max_draws.
+    """
     settings, targets = _given(settings), _given(targets)
     Settings.of(settings)
     if targets and not until_converged:

@@ -60,6 +60,7 @@ def _on_terminal() -> bool:
         if not os.readlink("/proc/self/fd/2").startswith("pipe:"):
             return False
         for _ in range(2):  # MPICH has a proxy in between
+            # The file reads "pid (name) state parent ...".
             name, _, rest = (process / "stat").read_text().partition("(")[2].rpartition(")")
             if name.startswith(_LAUNCHERS):
                 return os.readlink(process / "fd/2").startswith(("/dev/pts/", "/dev/tty"))

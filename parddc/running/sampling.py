@@ -45,7 +45,11 @@ def execute(world: World, signals: Signals, read: Callable[[], Inputs], options:
 
 
 def _steps(world: World, signals: Signals, read: Callable[[], Inputs], options: Options) -> Ending:
-    """Read the inputs, compile, warm up, sample and finish. Only rank 0 has a job, and so does its steps."""
+    """Read the inputs, compile, warm up, sample and finish.
+
+    Only rank 0 has a `job`. Its steps lie within `world.together()`, so that a failure is raised on all
+    ranks.
+    """
     job = assignment = plan = leader = ending = None
     with threadpool_limits(1), ExitStack() as stack:
         with world.together():
@@ -62,7 +66,7 @@ def _steps(world: World, signals: Signals, read: Callable[[], Inputs], options: 
                     plan = job.stored_plan
                     if plan is None:
                         leader = Leader(assignment, signals, world.workers)
-            (plan,) = world.broadcast((plan,))
+            (plan,) = world.broadcast((plan,))  # in a tuple, since None itself cannot be broadcast
             plan = plan or warm_up_together(world, workload, signals, leader)
             if plan is None:
                 stopped = job.stop_in_warmup(str(leader.stopped_by)) if job and leader else None

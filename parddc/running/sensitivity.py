@@ -84,7 +84,8 @@ def carry_out(
 ) -> Bounds | None:
     """Carry out an analysis on all ranks. Rank 0 calls `read` and writes to `out`.
 
-    With a `part` (i, n), only every n-th end is found and stored, and nothing is returned.
+    With a `part` (i, n), only every n-th end of a bound is found and stored, from the i-th on, and nothing is
+    returned.
     """
     with threadpool_limits(1):
         task = records = None

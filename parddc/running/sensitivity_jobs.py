@@ -1,4 +1,10 @@
-"""Carrying out the jobs of a sensitivity analysis: over the workers, with records and progress."""
+"""Does the jobs of a sensitivity analysis on all workers, and keeps their results in its folder.
+
+A job is one search: for the best fit at a distance from the logit (`Maximum`), for one end of a bound
+(`End`), for its robust version (`Widening`), or for a breakdown distance. A *point* of a search has
+coordinates t, which shift the parameters along the question's `axes`, and the log tilt u of the shocks'
+weights.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -60,7 +66,10 @@ class Records:
         return TiltedPoint(t, u)
 
     def _still_holds(self, job: End, result: Result) -> bool:
-        """Return whether an end's point gives its value. The key misses a file that an outcome reads."""
+        """Return whether a stored end's point still gives its value.
+
+        A record's key cannot show every change, such as that of a file which an outcome reads.
+        """
         if result.point is None:
             return True
         trial = self._searcher.fresh(job.quantity, job.distance).evaluate(result.point)
@@ -74,7 +83,10 @@ class Records:
                 self._outdated.add(job.quantity)
 
     def load(self, job: Job) -> Result | None:
-        """Return a job's stored result, if it has one. Robust ends are quick, and depend on the clusters."""
+        """Return a job's stored result, or None if it has none that can be used.
+
+        Robust ends are never stored, since they are quick and depend on the clusters.
+        """
         if isinstance(job, Widening) or getattr(job, "quantity", None) in self._outdated:
             return None
         with suppress(KeyError, TypeError, ValueError):  # a missing or damaged record only costs its search

@@ -1,4 +1,4 @@
-"""The hash by which the folder of an analysis knows that a quantity still means the same.
+"""Makes the hash by which the folder of an analysis knows that a quantity still means the same.
 
 A quantity that release 0.1 could state keeps the hash that it had there, so that its stored ends still serve.
 """
@@ -43,7 +43,10 @@ def _of_declared(outcome: Any, question: Question) -> list[Any]:
 
 
 def _at_two_points(question: Question, name: str) -> list[str | None]:
-    """Return a quantity's values under the logit and under other shocks, to seven digits."""
+    """Return a quantity's values at two fixed points, to seven digits, or None where it has none.
+
+    The first is the logit's fit. The second has other parameters and shocks, which are arbitrary.
+    """
     searcher, locations = Searcher(question), question.support.locations
     values = []
     for size in (0, 1):

@@ -58,7 +58,11 @@ class _Describer(pickle.Pickler):
         self._met: dict[int, Any] = {}
 
     def persistent_id(self, thing: Any) -> Any:
-        """Return what is written in place of `thing`, or None to pickle it as usual."""
+        """Return what is written in place of `thing`, or None to pickle it as usual.
+
+        A user's function is written as its code, defaults, closure and the globals that it uses. What is
+        installed, or has been met before, is written as its name.
+        """
         if isinstance(thing, set | frozenset):  # their order differs between processes
             return sorted(map(repr, thing))
         if isinstance(thing, CodeType):

@@ -61,10 +61,11 @@ class Destination:
         given: Mapping[str, Any],
         workers: int = 1,
     ) -> tuple[Target, Settings]:
-        """Return the target and settings to sample. Settings that are `given` override those `written`.
+        """Return the target and settings to sample, or refuse to resume a run that differs from them.
 
-        A resumed run keeps its own value of any setting that neither states, and its own defaults. It keeps
-        its chains too if they are "auto", which otherwise follows the `workers`.
+        Settings that are `given`, in a call or on the command line, override those `written` in the
+        specification. A resumed run keeps its own value of any setting that neither states, and its own
+        defaults. It keeps its chains too if they are "auto", which otherwise follows the `workers`.
         """
         earlier, stated = self._earlier, {**written, **given}
         if earlier is None:
@@ -108,6 +109,7 @@ class Destination:
                 f"it has lost {CHECKPOINT}. Restore that file, or choose another output folder."
             )
         if self.checkpoint:
+            # Every replica needs a snapshot, whose state begins with a possible number of components.
             sizes = range(1, max(target.prior.max_components, settings.components or 0) + 1)
             held = {at for at, snapshot in self.checkpoint.snapshots.items() if snapshot["state"][0] in sizes}
             if held != set(np.ndindex(settings.chains, settings.rungs)):
@@ -134,7 +136,10 @@ class Destination:
         return self.inherited + draws_by(settings, self.sweeps)
 
     def check_outcomes(self, compute: Callable[[Draws], Mapping[str, np.ndarray]]) -> None:
-        """Refuse Python outcomes that no longer give their stored values: the folder has only their names."""
+        """Refuse Python outcomes that no longer give their stored values: the folder has only their names.
+
+        `compute` gives the quantities at some draws. One that differs between two calls cannot be checked.
+        """
         earlier = self._earlier
         if earlier is None or all(earlier.estimands.outcomes.values()) or not earlier.n_draws:
             return

@@ -224,6 +224,7 @@ class RunFolder:
 
     def draws(self, chain: int | None = None, rows: slice = slice(None), group: str = "posterior") -> Draws:
         """Return the sampled parameters in `rows` of one chain, or of all, one chain after another."""
+        # With many short chains, one read of them all is kept, and serves each chain.
         is_short_and_wide = self.n_chains > GROUPS and self.n_chains * self.n_draws <= _MOST_KEPT_DRAWS
         if chain is not None and group == "posterior" and is_short_and_wide:
             return self._all_draws.take(chain * self.n_draws + np.arange(self.n_draws)[rows])

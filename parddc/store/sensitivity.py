@@ -37,6 +37,7 @@ def digest(*parts: Any) -> str:
             matrices = (matrix for period in solver_transitions(part) for matrix in period)
             part = digest(*(getattr(part, name) for name in names), part.terminal_features, *matrices, *more)
         elif sparse.issparse(part) or isinstance(part, RedrawnMatrix):
+            # A matrix counts by its product with fixed random vectors, so it need not be written out.
             part = digest(repr(part.shape), part @ np.random.default_rng(0).uniform(1, 2, (part.shape[1], 2)))
         found.update(
             part.astype(np.float32).tobytes() if isinstance(part, np.ndarray) else repr(part).encode()

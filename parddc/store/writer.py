@@ -60,6 +60,7 @@ def check_output(path: Path, resume: bool) -> None:
     if nearest != path:
         return
     names = {child.name for child in path.iterdir() if not is_partial(child)}
+    # A job that was killed before it wrote the manifest leaves these.
     half_made = LOCK in names and names <= {LOCK, ARCHIVE, DESIGN, SPECIFICATION, STORE}
     if MANIFEST in names or half_made:
         if not resume:

@@ -46,7 +46,10 @@ class Length:
 
 
 def work(out: Path, samples: int, length: Length, part: int = 1, parts: int = 1) -> None:
-    """Analyse the samples of this `part` that have no record yet, alternating between the distributions."""
+    """Analyse the samples of this `part` that have no record yet, alternating between the distributions.
+
+    Part i of n `parts` has the samples i, i + n, i + 2n and so on.
+    """
     check_whole("samples", samples, 1, 10**6)
     check_whole("parts", parts, 1, 10**6)
     check_whole("part", part, 1, parts)

@@ -45,6 +45,7 @@ def truth(shocks: str) -> tuple[dict[str, float], ShockMixture | None]:
         return illness.TRUTHS[shocks]
     count, scale = 4096, 0.05
     points = stats.norm.ppf(stats.qmc.Sobol(illness.MODEL.n_choices, seed=0).random(count))
+    # Each point keeps Gumbel noise of this scale, so the two variances add up to the logit's pi^2 / 6.
     locations = np.pi * np.sqrt((1 - scale**2) / 6) * (points - points.mean(axis=0))
     return illness.TRUTHS["logit"][0], ManyLogits(np.ones(count), locations, np.full(count, scale))
 
@@ -91,7 +92,10 @@ def work(
     part: int = 1,
     parts: int = 1,
 ) -> None:
-    """Analyse the samples of this `part` that have no record yet, alternating between the distributions."""
+    """Analyse the samples of this `part` that have no record yet, alternating between the distributions.
+
+    Part i of n `parts` has the samples i, i + n, i + 2n and so on.
+    """
     check_whole("samples", samples, 1, 10**6)
     check_whole("parts", parts, 1, 10**6)
     check_whole("part", part, 1, parts)

@@ -43,6 +43,10 @@ def _counts(solution: Solution, random: np.random.Generator) -> np.ndarray:
 
 
 def _by_logit(game: Game, counts: np.ndarray, seed: int) -> dict[str, Any]:
+    """Return the logit's interval for the cost of competition, and whether its fit converged.
+
+    "warned" says whether the check for competing equilibria objects. `seed` is unused.
+    """
     fit, index = LogitProblem(game, counts).fit(), game.parameters.index("competition")
     rivalry = competing_equilibria(game, counts, Draws.of(fit.theta, None, 2), 10 * DRAWS)
     low, high = fit.theta[index] + REACH * fit.se[index] * np.array([-1, 1])
@@ -50,6 +54,7 @@ def _by_logit(game: Game, counts: np.ndarray, seed: int) -> dict[str, Any]:
 
 
 def _by_posterior(game: Game, counts: np.ndarray, seed: int) -> dict[str, Any]:
+    """Return the same for the posterior's HPD interval, with the share of solves that "failed"."""
     run = sample(game, counts, prior={"family": "logit"}, seed=seed, **SETTINGS)
     folder = RunFolder(run.path)
     values, draws = dict(folder.scalars())["competition"], folder.draws()
@@ -70,9 +75,8 @@ def records(method: str, seeds: range) -> Iterator[dict[str, Any]]:
     """Yield a record for each of these samples of each equilibrium. A seed gives the same data every time."""
     game, normal = two_firms.two_firms(), two_firms.normal_shocks()
     theta = game.theta_vector(two_firms.THETA)
-    truth = (
-        scale_factor(Draws.of(theta, normal, 2))[0] * two_firms.THETA["competition"]
-    )  # in the logit's units
+    # The true cost, in the logit's units.
+    truth = scale_factor(Draws.of(theta, normal, 2))[0] * two_firms.THETA["competition"]
     solutions = {name: solve(game, theta, normal, two_firms.near(name)) for name in two_firms.EQUILIBRIA}
     fitted, estimate = game.replace(known={"scrap": 0.0}), _by_logit if method == "logit" else _by_posterior
     logging.getLogger("parddc").setLevel(logging.ERROR)

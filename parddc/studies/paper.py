@@ -89,7 +89,10 @@ def _records(folder: RunFolder, truth: Mapping[str, float], effort: int) -> list
 def gathered(
     bus: Mapping[int, RunFolder], ill: Mapping[tuple[str, str], RunFolder], effort: int
 ) -> pd.DataFrame:
-    """Return one row for each run and each quantity that the paper reports."""
+    """Return one row for each run and each quantity that the paper reports.
+
+    `bus` has the runs by sample size, and `ill` those of the illness model by shocks and prior.
+    """
     rows = [
         {"sample": f"bus, N = {n}", "prior": "main"} | row
         for n, folder in bus.items()

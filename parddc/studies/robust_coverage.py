@@ -198,7 +198,10 @@ def work(
     parts: int = 1,
     methods: Sequence[str] = tuple(METHODS),
 ) -> None:
-    """Analyse the samples of this `part` by each method that has no record yet, one design after another."""
+    """Analyse the samples of this `part` by each method that has no record yet, one design after another.
+
+    Part i of n `parts` has the samples i, i + n, i + 2n and so on.
+    """
     check_whole("samples", samples, 1, 10**6)
     check_whole("parts", parts, 1, 10**6)
     check_whole("part", part, 1, parts)

@@ -30,6 +30,7 @@ def slurm_seconds(time: str) -> int:
     seconds = 0
     if match:
         parts = [int(part) for part in match[2].split(":")]
+        # After days, or with three parts, the first is hours. Otherwise it is minutes.
         units = (3600, 60, 1) if match[1] or len(parts) == 3 else (60, 1)
         seconds = 86400 * int(match[1] or 0) + sum(p * u for p, u in zip(parts, units, strict=False))
     if not seconds:

@@ -124,7 +124,11 @@ class Bounds:
     def _densities(
         self, name: str, distance: float, gaps: np.ndarray
     ) -> dict[tuple[str, str], dict[str, np.ndarray]]:
-        """Return the densities of each choice's shock less the first one's, by choice and end."""
+        """Return the densities at `gaps` of each choice's shock less the first one's, behind both ends.
+
+        They come by (quantity, choice), and then by "lower" and "upper". An unbounded end has none. Within a
+        component the gap is logistic, and all components have one scale.
+        """
         choices = self._analysis.question.model.choices
         found: dict[tuple[str, str], dict[str, np.ndarray]] = {(name, choice): {} for choice in choices[1:]}
         for end in SIDES:

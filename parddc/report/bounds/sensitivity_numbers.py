@@ -24,7 +24,10 @@ _NOTABLE_ERROR = 0.5  # of the logit's log-likelihood on the points, beyond whic
 
 
 def _attained(analysis: Analysis, bound: Bound) -> dict[str, Any] | None:
-    """Return the point behind an end as JSON has it, or None if there is none."""
+    """Return the point behind an end as JSON has it, or None if there is none.
+
+    `Analysis.behind` gives its parameters, its shocks and its scale factor, in that order.
+    """
     if (behind := analysis.behind(bound)) is None:
         return None
     theta = dict(zip(analysis.question.model.parameters, behind[0], strict=True))
@@ -37,7 +40,10 @@ def _attained(analysis: Analysis, bound: Bound) -> dict[str, Any] | None:
 
 
 def _by_distance(curve: BoundsCurve, distances: Sequence[float]) -> dict[str, Any]:
-    """Return what the plain and the robust curve both have."""
+    """Return a curve's ends and their statuses at each distance, and its breakdown distance.
+
+    That is the least distance at which the bounds reach the quantity's threshold.
+    """
     ends = {end: [curve.ends[side][x] for x in distances] for end, side in SIDES.items()}
     return {
         **{end: [bound.value for bound in bounds] for end, bounds in ends.items()},
@@ -56,6 +62,7 @@ def _comparison(analysis: Analysis, name: str) -> dict[str, Any]:
         [curves[name].ends[side][0].value for side in SIDES.values()]
         for curves in (analysis.robust, analysis.curves)
     )
+    # The causes are those of the end whose variance grows most.
     widest = max(spreads, key=lambda spread: spread.variance - spread.plain)
     entry = robust_entry(robust, plain, (-math.inf, math.inf), widest, analysis.question.level)
     return {key: entry[key] for key in ("ratio", "causes", "clusters")}

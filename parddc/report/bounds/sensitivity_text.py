@@ -1,4 +1,9 @@
-"""Words sensitivity bounds as a sentence and as tables."""
+"""Words sensitivity bounds as a sentence and as tables.
+
+A *distance* is a Kullback-Leibler divergence from the logit's shocks, and `checks` has the check of the best
+fit at each. A *stall* is a point at which a game's equilibrium could not be followed. `numbers` is the
+dictionary of `Bounds.to_dict`, and an `entry` is one quantity's part of it.
+"""
 
 import math
 from collections.abc import Mapping
@@ -80,7 +85,11 @@ def sentence(
     normal: float,
     checks: Mapping[float, FitCheck],
 ) -> str:
-    """Return what a paper can say. `normal` is the benchmark of normal shocks."""
+    """Return a sentence that a paper can quote: the bounds under the logit and at one distance from it.
+
+    It also says up to what distance they exclude any threshold. `normal` is the least distance at which
+    shocks could be normal.
+    """
     lower, upper = (curve.ends[side] for side in SIDES.values())
     # It quotes the first distance that does not exclude normal shocks and, if there is one, fits the data.
     far_enough = [x for x in lower if x >= normal] or [max(lower)]

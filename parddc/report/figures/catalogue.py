@@ -57,7 +57,7 @@ def _chosen(names: Names, default: Sequence[str], known: Sequence[str], what: st
 
 
 def main_outcomes(posterior: Posterior) -> list[str]:
-    """Return the outcomes that counterfactuals change, less the points of curves and paths."""
+    """Return the outcomes' quantities, less points of curves and paths, and what a policy leaves alone."""
     estimands = posterior.folder.estimands
     others = {*estimands.on_curves, *estimands.on_paths, *estimands.unchanged(posterior.values)}
     return [name for name in posterior.outcomes if name not in others]

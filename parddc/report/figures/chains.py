@@ -39,7 +39,10 @@ def _shown_chains(values: Mapping[str, np.ndarray]) -> np.ndarray:
 
 
 def _ranks(axes: Axes, shares: np.ndarray, found: Convergence) -> None:
-    """Draw one histogram of ranks for each chain, one under another, with R-hat and ESS above them."""
+    """Draw one histogram of ranks for each chain, one under another, with R-hat and ESS above them.
+
+    `shares` is (chain, bin). The dashed lines mark the height of uniform ranks.
+    """
     top = max(shares.max(), 1.6 / _RANK_BINS) * 1.08
     edges = np.linspace(0, 1, _RANK_BINS + 1)
     for row, (chain, colour) in enumerate(zip(shares, CHAINS, strict=False)):

@@ -38,7 +38,11 @@ def over_identified_set(
     prior: Mapping[str, np.ndarray],
     logit: Mapping[str, float | None],
 ) -> Figure:
-    """Draw the prior and the posterior over the set, which unless `exact` is labelled a plug-in set."""
+    """Draw the prior and the posterior over the set, which unless `exact` is labelled a plug-in set.
+
+    `values` and `prior` have the draws by parameter, and `logit` its estimates. One parameter gives a
+    histogram, and two give a scatter plot.
+    """
     sources = {"Prior": prior} if all(name in prior for name in found.axes) else {}
     sources["Posterior"] = values
     figure, axes = panels(len(sources), 2, 2.9, sharex=True, sharey=True)
@@ -57,6 +61,7 @@ def over_identified_set(
             )
             panel.set_ylim(views[1])
         else:
+            # The heights are a density of all draws, including those that are out of view.
             weights = np.full(len(points), 60 / len(points) / np.ptp(views[0]))
             panel.hist(points[seen, 0], 60, range=views[0], weights=weights[seen], color=BAND)
         _draw_set(panel, found, "Identified set" if exact else "Plug-in identified set")

@@ -1,4 +1,8 @@
-"""Draws one quantity at a time: m, densities with their intervals, curves and paths."""
+"""Draws one quantity at a time: m, densities with their intervals, curves and paths.
+
+A `quantity` is one entry under "quantities" in `Summary.to_dict`. A `view` is the limits of a horizontal
+axis.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -46,7 +50,11 @@ def components(m: np.ndarray, prior: np.ndarray) -> Figure:
 
 
 def density(draws: np.ndarray, low: float, high: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return a kernel estimate from `low` to `high`, which integrates to the share of draws there."""
+    """Return a kernel estimate from `low` to `high`, which integrates to the share of draws there.
+
+    The result is a grid and the heights there. If nearly all draws lie elsewhere, it is flat. It is None if
+    there are too few draws, or if they do not vary.
+    """
     from arviz_stats.base import array_stats
 
     finite = draws[np.isfinite(draws)]
@@ -97,7 +105,11 @@ def _view(draws: np.ndarray, bars: list[_Bar]) -> tuple[float, float]:
 
 
 def _draw_bar(axes: Axes, bar: _Bar, y: float, view: tuple[float, float]) -> set[str]:
-    """Draw an interval at the height `y`, and return the statuses of the ends that were drawn."""
+    """Draw an interval at the height `y`, and return the statuses of the ends that were drawn.
+
+    An end that is unbounded or out of view is an arrow. Otherwise it is a tick if its search has settled, and
+    an open circle if not.
+    """
     if bar.point is not None:
         axes.plot(bar.point, y, "o", color=bar.colour, markersize=4)
     if not bar.ends:
@@ -126,6 +138,7 @@ def _draw_bar(axes: Axes, bar: _Bar, y: float, view: tuple[float, float]) -> set
 
 def _marginal(axes: Axes, draws: np.ndarray, prior: np.ndarray, quantity: Mapping[str, Any]) -> set[str]:
     """Draw one quantity's densities above its intervals, and return the statuses of their ends."""
+    # A quantity with neither a logit estimate nor sets shows only its posterior interval.
     bars = _bars(quantity) if quantity["logit"] or quantity["identified_set"] else _bars(quantity)[1:2]
     view = _view(draws, bars)
     curves = density(draws, *view), density(prior, *view)

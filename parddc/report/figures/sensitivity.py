@@ -1,4 +1,7 @@
-"""Draws bounds against the distance from the logit, and the shocks behind their ends."""
+"""Draws bounds against the distance from the logit, and the shocks behind their ends.
+
+`numbers` is the dictionary of `Bounds.to_dict`, and an `entry` is one quantity's part of it.
+"""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,6 +1,9 @@
 """Draws observed against predicted shares of choices: along variables, in bins, and by state.
 
 The means of measurements are drawn along variables in the same way.
+
+A *series* is one `Shares`: the observed and fitted shares in some groups of rows, with a predictive interval
+from `low` to `high` for each. A variable is *decisive* if it all but decides the choice.
 """
 
 import logging
@@ -94,7 +97,10 @@ def _taken(shares: Shares, kept: np.ndarray) -> Shares:
 
 
 def _categories(series: Sequence[Shares]) -> list[str] | None:
-    """Return the labels along the axis, in order, or None if it is to be one of numbers."""
+    """Return the labels along the axis, in order, or None if it is to be one of numbers.
+
+    Only the commonest are kept. A number with few values counts as a category.
+    """
     sizes: dict[str, float] = {}
     places: dict[str, Any] = {}
     for shares in series:
@@ -112,7 +118,11 @@ def _is_crowded(names: Sequence[str] | None, columns: int) -> bool:
 
 
 def _draw_panel(axes: Axes, panel: SharePanel, columns: int, limits: tuple[float, float] | None) -> None:
-    """Draw one panel. `limits` are those of its vertical axis, if that shows log odds."""
+    """Draw each series' predictive intervals as bars, with its fitted and observed shares over them.
+
+    The figure has so many `columns` of panels. `limits` are those of the vertical axis, if that shows log
+    odds.
+    """
     series = list(panel.series.values())
     names = _categories(series)
     if names:
@@ -144,6 +154,7 @@ def _draw_panel(axes: Axes, panel: SharePanel, columns: int, limits: tuple[float
         if _is_crowded(names, columns):
             axes.tick_params(axis="x", labelrotation=90, labelsize=7.5)
     else:
+        # Ticks are whole numbers if the positions lie, on average, at least one apart.
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=bool(np.ptp(longest) >= len(longest) - 1.001)))
     is_cut = len({name for shares in series for name in shares.labels}) > len(names or ()) > 0
     title = f"{panel.variable}, the {MOST_CATEGORIES} commonest" if is_cut else panel.variable
@@ -158,7 +169,7 @@ def _finish(
     entries: dict[str, Any],
     quantity: str = "Share of choices",
 ) -> None:
-    """Name the vertical axes, and add the legend."""
+    """Name the vertical axes after `quantity`, and add a legend of `entries` and of what all panels share."""
     for first in range(0, len(axes), columns):
         row = axes[first : first + columns]
         is_mixed = len({each.get_yscale() for each in row}) > 1
@@ -219,7 +230,10 @@ def _check_options(level: float, log_odds: Any) -> None:
 def _grid(
     rows: Sequence[Sequence[SharePanel]], level: float, scale: Scale, quantity: str = "Share of choices"
 ) -> Figure:
-    """Draw each variable's panels, on a row of their own if they suit one."""
+    """Draw each variable's panels, on a row of their own if they suit one.
+
+    `rows` has the panels by variable. `scale` sets up a panel's vertical axis, and `quantity` names it.
+    """
     drawn = [panel for row in rows for panel in row]
     if not drawn:
         raise InputError("There is no variable to draw the fit along. Name one.")

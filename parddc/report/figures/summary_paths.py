@@ -19,7 +19,11 @@ from parddc.support.words import suggest
 
 
 def _values(numbers: Mapping[str, Any], path: str, scenario: str | None, change: bool) -> CurveValues | None:
-    """Return a path in one scenario, or its change there, unless the summary lacks some of its points."""
+    """Return a path in one scenario, or its change there, unless the summary lacks some of its points.
+
+    `numbers` is a logit summary's dictionary or a posterior's. The band is robust if every point has such an
+    interval.
+    """
     described = numbers["paths"][path]
     points = sorted(described["points"].items(), key=lambda item: item[1])
     names = [quantity_name(scenario, name, change) if scenario else name for name, _ in points]

@@ -129,7 +129,11 @@ def _flat_table(numbers: Numbers) -> Table:
 def uncertainty_note(
     kinds: Mapping[str, str], shows_errors: bool, robust: bool, level: float, errors: set[str]
 ) -> str:
-    """Say what the estimates are and what stands under them, from each fit's kind by its name."""
+    """Say what the estimates are and what stands under them, from each fit's kind by its name.
+
+    `shows_errors` is whether that is a standard error, and not an interval. `errors` has the kinds of plain
+    error that the logit summaries use.
+    """
     runs = [name for name, kind in kinds.items() if kind == "run"]
     what = "maximum likelihood estimates under logit shocks"
     if len(runs) == len(kinds):

@@ -50,7 +50,10 @@ class Prediction:
 
     @cached_property
     def _layout(self) -> tuple[pd.Index, np.ndarray]:
-        """The labels of the result's rows, and the place of each choice among them."""
+        """The index of the result's rows, and for each row of the panel, its number among them.
+
+        `probabilities`, in the class's docstring, says what a row is for each kind of table.
+        """
         model, panel, rows = self._predicted.model, self._predicted.panel, self._predicted.data.rows
         if rows and not rows.is_long:
             return rows.index, rows.number

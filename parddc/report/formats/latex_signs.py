@@ -66,6 +66,7 @@ def latex_sign(sign: str) -> str:
         return rf"\ensuremath{{{formula}}}"
     if base.isascii() and base.isalpha():
         return rf"\{accents[-1][0]}{{{base}}}" if accents else base
+    # What is left becomes plain characters, as ² becomes a raised 2, or else Latin letters or its code.
     kind, plain = unicodedata.decomposition(sign[0]).partition(" ")[0], unicodedata.normalize("NFKC", sign[0])
     if plain == sign[0]:
         plain = plain if plain.isascii() else anyascii(plain) or f"U+{ord(plain):04X}"

@@ -71,6 +71,7 @@ class Table:
         printed = []
         for row in self.rows:
             widths = [cell.high - cell.low for cell in row if isinstance(cell, Interval)]
+            # A row shows a fiftieth of its narrowest interval.
             step = min((width / 50 for width in widths if 0 < width < math.inf), default=None)
             pairs = zip(self.columns, row, strict=True)
             printed.append([_cell(cell, self.formats.get(column), step) for column, cell in pairs])

@@ -10,7 +10,10 @@ SIDES = ("lower", "upper")
 
 
 def _parameters(name: str, sets: Mapping[str, Any], unknown: bool) -> Table:
-    """Return the table of the parameters at both ends. `unknown` says that transitions are sampled too."""
+    """Return the table of the parameters at both ends of the quantity `name`, whose sets are `sets`.
+
+    `unknown` says that transitions are sampled too.
+    """
     points = sets["points"]
     rows: list[list[Cell]] = [] if name in points[0]["parameters"] else [[name, *sets["likelihood"]]]
     rows += [[own, *(point["parameters"][own] for point in points)] for own in points[0]["parameters"]]

@@ -1,4 +1,7 @@
-"""Makes the tables of a run's summary, from its numbers."""
+"""Makes the tables of a run's summary.
+
+`summary` is the dictionary of `Summary.to_dict`, and `q` is one entry under its "quantities".
+"""
 
 import math
 from collections.abc import Mapping
@@ -199,7 +202,10 @@ def _ends(name: str, pair: list[Any] | None) -> dict[str, Any]:
 
 
 def tables(summary: Mapping[str, Any], narrow: bool = False, after_answers: bool = False) -> dict[str, Table]:
-    """Return the tables that have any rows, by name. `narrow` suits a terminal."""
+    """Return the tables that have any rows, by name. `narrow` suits a terminal.
+
+    `after_answers` says that they follow the main answers in words, whose notes are then not repeated.
+    """
     found = {
         "robust": _robust_table(summary, after_answers and bool(summary["leading"])),
         "intervals": _interval_table(summary, with_means=not narrow),

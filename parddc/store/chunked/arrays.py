@@ -2,6 +2,9 @@
 
 Zarr would run any codec that the metadata name, and read padding or a lost chunk as draws. So only the
 layout that parddc writes is accepted here, and every chunk is checked when the store is opened.
+
+A *chunk* is a file with some rows of one array, for all chains, where a row is one draw of each. The last
+chunk is filled up with *padding*: NaN, or 0. The metadata have checksums of each chunk's first rows.
 """
 
 import json
@@ -64,6 +67,7 @@ class StoredArray:
         axes, shape = tuple(node["dimension_names"]), tuple(node["shape"])
         chunks = tuple(node["chunk_grid"]["configuration"]["chunk_shape"])
         fixed = [(n, chunk) for axis, n, chunk in zip(axes, shape, chunks, strict=True) if axis != "draw"]
+        # Only `draw` may be cut into chunks, and a chunk's size is bounded unless it has just one row.
         if not (
             node["codecs"][0].get("configuration", {}) in ({}, {"endian": "little"})
             and node["chunk_key_encoding"] == {"name": "default", "configuration": {"separator": "."}}
@@ -163,7 +167,10 @@ def _whole_rows(array: StoredArray, marks: Sequence[tuple[int, int]] | None, row
 
 
 def _described(path: Path) -> tuple[dict[str, StoredArray], dict[str, list[tuple[int, int]]]]:
-    """Return the arrays that the store's metadata list, and the checksums of each, after checking both."""
+    """Return the arrays that the store's metadata list, and the checksums of each, after checking both.
+
+    The checksums are pairs of a row at which an append ended and the checksum of its chunk up to there.
+    """
     with reading(path / METADATA, f"{_INTACT}."):
         root, arrays = json.loads((path / METADATA).read_bytes()), {}
         for key, node in root["consolidated_metadata"]["metadata"].items():
@@ -184,7 +191,12 @@ def _described(path: Path) -> tuple[dict[str, StoredArray], dict[str, list[tuple
 
 
 def read_arrays(path: Path) -> dict[str, StoredArray]:
-    """Return the arrays by "group/name", cut to the draws that all hold. Later appends do not show."""
+    """Return the arrays by "group/name", cut to the draws that all hold. Later appends do not show.
+
+    If some chunks lack draws that the metadata list, there is a warning, and the draws are cut short; those
+    of the prior are dropped. A chunk that cannot be read, or a loss of all the posterior's draws, is an
+    error.
+    """
     arrays, marks = _described(path)
     for array in arrays.values():
         if array.ndim == 1:

@@ -58,7 +58,7 @@ def compress(own: np.ndarray) -> bytes:
     """Return one chain's part of a chunk, compressed as a block for `join`."""
     frame = _ONE_BLOCK.encode(own)
     if frame[2] == _FLAGS:
-        return bytes(frame[_HEADER.size + 4 :])
+        return bytes(frame[_HEADER.size + 4 :])  # without the header and the one block's offset
     # Blosc found nothing to save. A stream that has the block's full length is read as it stands.
     return struct.pack("<I", own.nbytes) + own.reshape(-1, 1).view(np.uint8).T.tobytes()
 

@@ -6,6 +6,8 @@ Any reader that uses it, as xarray and Zarr do by default, sees only whole rows,
 
 A copy may pair that record with older chunks. So it also has checksums of each chunk's first rows, as they
 stood at the chunk's end and after each recent append.
+
+A *row* is one draw of every chain, and a *block* is some rows of all arrays.
 """
 
 import json
@@ -183,6 +185,7 @@ class StoreWriter:
             rows = array.chunk_shape[1]
             for first in range(start - start % rows, stop if stop > start else 0, rows):
                 chunk = chunks.padding(array.chunk_shape, array.dtype)
+                # The chunk's rows from `low` to `high` are new, and those before are kept.
                 low, high = max(first, start) - first, min(stop - first, rows)
                 if low:
                     chunk[:, :low] = array.chunk(first // rows)[:, :low]
@@ -192,7 +195,10 @@ class StoreWriter:
         self._set_rows(list(dict.fromkeys(key.partition("/")[0] for key in block)), start, stop)
 
     def write_packed(self, by_chain: Sequence[Sequence[Packed]]) -> None:
-        """Append what each chain has packed, which is all the same length."""
+        """Append chunks that the workers have compressed. `by_chain` has each chain's parts, one a chunk.
+
+        The store must end with a full chunk, and all chains must bring the same number of rows.
+        """
         start = stop = self.rows
         arrays, rows, writes = self._of_draws(GROWING), self.packed_rows, []
         assert start % rows == 0
@@ -241,7 +247,11 @@ class StoreWriter:
         return array
 
     def _set_rows(self, groups: Sequence[str], start: int, stop: int) -> None:
-        """Number the rows from `start` on, and end the groups at `stop`."""
+        """End these groups at row `stop`, and show them to readers.
+
+        It writes the coordinate `draw` from row `start` on, and drops older checksums that end within a
+        chunk.
+        """
         for group in filter(self._nodes.__contains__, groups):
             numbers = self._array(f"{group}/draw")
             step = numbers.chunk_shape[0]

@@ -93,6 +93,7 @@ def _write_model(group: h5py.Group, model: Model) -> None:
         group.attrs["observed"] = observed_points(model.states)
     write_origins(group, model.states)
     group.update(measurement_parts(model))
+    # A subclass, such as a game, has arguments of its own.
     if model.kind:
         arrays = {name: value for name, value in model.particulars().items() if isinstance(value, np.ndarray)}
         own = group.create_group("particulars")

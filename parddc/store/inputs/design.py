@@ -1,4 +1,7 @@
-"""A run's `Design` in one HDF5 file. The posterior does not depend on it, so it can be added later."""
+"""Keeps a run's `Design` in one HDF5 file: the units behind the choices, and the first stages.
+
+The posterior does not depend on it, so it can be added later.
+"""
 
 import json
 from dataclasses import fields
@@ -33,6 +36,7 @@ def _narrowed(values: np.ndarray) -> np.ndarray:
 
 
 def _write(group: h5py.Group, record: Any) -> None:
+    """Write a record of one of the `_KINDS` into a group: its arrays as datasets, and the rest as JSON."""
     group.attrs["kind"] = next(kind for kind, type_ in _KINDS.items() if isinstance(record, type_))
     plain = {}
     for field in fields(record):
@@ -49,6 +53,7 @@ def _write(group: h5py.Group, record: Any) -> None:
 
 
 def _read(group: h5py.Group) -> Any:
+    """Return the record that `_write` stored, with its whole numbers widened to 64 bits again."""
     values = json.loads(group.attrs["json"])
     for name, node in group.items():
         if isinstance(node, h5py.Group):

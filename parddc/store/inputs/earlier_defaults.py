@@ -45,6 +45,7 @@ def with_stored_defaults(target: Target, stored: Target, notes: Sequence[str]) -
     priors = {name: rows for name, rows in target.prior.parameters.items() if name not in names}
     priors |= {name: rows for name, rows in stored.prior.parameters.items() if name in names}
 
+    # The same for the shocks' prior, and for the order that fixes the labels of hidden types.
     keys = [key for key in ("location", "log_scale") if took_default(notes, f"the shocks' {key}")]
     if not stored.prior.order or _says(notes, ".* so prior.order keeps the labelling"):
         keys.append("order")

@@ -1,4 +1,4 @@
-"""A model's expressions as arrays of numbers."""
+"""Stores a model's expressions of `Parameter`s as arrays of numbers, and reads them back."""
 
 import json
 from typing import Any
@@ -12,7 +12,7 @@ from parddc.model.symbolic.tape import Tape
 
 
 def expression_parts(nonlinear: Nonlinear | None) -> dict[str, Any]:
-    """All that describes them."""
+    """Return all that describes a model's expressions, by its name in the archive; nothing if it has none."""
     if nonlinear is None:
         return {}
     return {
@@ -27,7 +27,7 @@ def expression_parts(nonlinear: Nonlinear | None) -> dict[str, Any]:
 
 
 def read_expressions(group: h5py.Group, arguments: dict[str, Any]) -> dict[str, Any]:
-    """The changes that put them into a model's numeric `arguments`. `Model` then makes its own tape."""
+    """Return the changes that put the stored expressions back into a model's numeric `arguments`."""
     parts = {name: values[()] for name, values in group.items()}
     parameters: Any = tuple(made(PARAMETER, *each) for each in json.loads(parts["parameters"]))
     tape = Tape(parameters, parts["constants"], parts["steps"])

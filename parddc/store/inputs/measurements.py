@@ -1,4 +1,4 @@
-"""A model's measurements and their observed values, as arrays of numbers."""
+"""Stores a model's measurements and their observed values as arrays of numbers, and reads them back."""
 
 import json
 from dataclasses import fields

@@ -1,4 +1,4 @@
-"""What a stored model remembers of the table that its states came from."""
+"""Stores what a model remembers of the table that its states came from, and reads it back."""
 
 import json
 from collections.abc import Mapping
@@ -31,6 +31,8 @@ def _write_covariates(group: h5py.Group, covariates: Covariates) -> None:
 
 
 def _read_covariates(group: h5py.Group) -> Covariates:
+    """Return the values of the fixed covariates and of those drawn afresh, with the chances of the latter."""
+
     def values_of(stored: h5py.Dataset) -> np.ndarray:
         return stored.asstr()[()].astype(str) if h5py.check_string_dtype(stored.dtype) else stored[()]
 

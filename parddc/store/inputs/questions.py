@@ -1,4 +1,4 @@
-"""A run's outcomes in its archive: their keywords, their tables of values, and their sample."""
+"""Stores a run's outcomes in its archive: their keywords, their tables of values, and their sample."""
 
 import json
 from collections.abc import Mapping
