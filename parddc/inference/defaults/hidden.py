@@ -2,6 +2,7 @@
 
 A posterior has a copy of each mode for every relabelling. The order keeps one: of a draw's labellings, that
 whose payoffs in the visited states are nearest to the logit fit's. Its limits lie midway between the copies.
+Each limit is a *table* of weights by parameter, whose weighted sum may not be negative.
 """
 
 from collections.abc import Mapping
@@ -34,6 +35,7 @@ def share_priors(observations: TypeHistories, reference: ReferenceFit | None) ->
     spreads = np.sqrt(np.average((observations.design - means) ** 2, axis=0, weights=masses))
     sizes = np.maximum(np.abs(observations.design).max(axis=0), 1e-300)
     sds = ODDS_SD / np.where(spreads > 1e-10 * sizes, spreads, np.maximum(sizes, 1))
+    # The constant is the log odds where all regressors are zero, so it takes on the slopes' spread too.
     sds[0] = np.linalg.norm(sds * means)
     found: dict[int, Rows] = {}
     for (_, term), index in np.ndenumerate(observations.types.columns(observations.model.parameters)):
@@ -44,7 +46,11 @@ def share_priors(observations: TypeHistories, reference: ReferenceFit | None) ->
 
 
 def _broken(each: Relabelling, stated: Mapping[int, Any], reflected: Any) -> list[int]:
-    """Return the parameters whose `stated` sign or prior is not that of the one that takes their place."""
+    """Return the parameters whose `stated` sign or prior is not that of the one that takes their place.
+
+    `stated` is by index. `reflected(own, way)` gives a sign or prior, in a form that can be compared, once
+    its parameter is multiplied by `way`, which is 1 or -1.
+    """
     found = []
     for index, own in stated.items():
         row = np.round(each.matrix[index], 8)
@@ -67,7 +73,11 @@ def _tables(model: Model, rows: np.ndarray, sizes: np.ndarray) -> list[dict[str,
 
 
 def _swap_in_parameters(model: Model, held: Mapping[str, float]) -> bool:
-    """Return whether more types are alike once the Parameters with the same bounds are equal."""
+    """Return whether more types are alike once the Parameters with the same bounds are equal.
+
+    Types can then swap labels by swapping those Parameters, which no linear relabelling shows. The test puts
+    each free Parameter at the same arbitrary share of its range.
+    """
     if not (model.nonlinear and names_of_kind(model, Kind.BOUNDED)):
         return False
     if model.measurements:  # whose values, and not the payoffs alone, must then be alike
@@ -84,7 +94,11 @@ def _swap_in_parameters(model: Model, held: Mapping[str, float]) -> bool:
 def type_order(
     restrictions: Restrictions, observations: TypeHistories, fitted: np.ndarray | None
 ) -> tuple[list[dict[str, float]], list[str]]:
-    """Return the default of `prior.order`, from the logit's estimates if there are any, and notes on it."""
+    """Return the default of `prior.order`, from the logit's estimates if there are any, and notes on it.
+
+    It rules out only the relabellings that keep the stated signs and priors, since only those make exact
+    copies of the posterior.
+    """
     model, notes = restrictions.model, []
     held = {model.parameters[index]: value for index, value in restrictions.numbers.items()}
     signs = {model.parameters.index(name): sign for name, sign in restrictions.signs.items()}
@@ -125,7 +139,12 @@ def _order_tables(
     held: Mapping[str, float],
     orders: list[list[int]],
 ) -> tuple[list[dict[str, float]], str]:
-    """Return linear limits that prefer one labelling to each of these `orders`, and that one in words."""
+    """Return the tables that prefer one labelling to each of these `orders` of the types, and it in words.
+
+    With F the factors of the types' features, the payoffs F theta are nearer to the fit's than their permuted
+    copy is where (F fitted) . (F - F[order]) theta >= 0. The measurements' means take the payoffs' place if
+    the order changes them. Without a `fitted` point, the model's usual order serves.
+    """
     model = restrictions.model
     visits = observations.counts.sum(axis=-1)[..., observations.types.twins].sum(axis=-1)
     means = mean_factors(model, visits + 1e-6 * visits.mean(), fitted)

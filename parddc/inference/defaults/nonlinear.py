@@ -50,7 +50,11 @@ def prior_notes(restrictions: Restrictions) -> list[str]:
 def _through_measurements(
     fit: LogitFit, standardisation: Standardisation, measured: list[int]
 ) -> tuple[np.ndarray, list[str]]:
-    """Return the error that the `measured` parameters cause in each other one, and notes on their fit."""
+    """Return the error that the `measured` parameters cause in each other one, and notes on their fit.
+
+    `measured` has the indices of the measurements' free parameters. An error is the standard deviation of the
+    part of a standardised estimate that their estimates explain.
+    """
     errors = np.zeros(len(fit.theta))
     if not measured:
         return errors, []
@@ -71,7 +75,9 @@ def at_logit_values(
 ) -> tuple[Model, np.ndarray, list[str]]:
     """Return the model with its Parameters held, the error that this hides in the others, and warnings.
 
-    The model and the errors are standardised, as the `restrictions` are.
+    Parameters that the user has not held are set at their logit estimates. The error of each other parameter
+    comes from how far it moves over their 95% profile intervals, and from the measurements' estimates. The
+    model and the errors are standardised, as the `restrictions` are.
     """
     model, own = restrictions.model, _by_index(restrictions.model)
     held = {p.name: restrictions.numbers[index] for index, p in own.items() if index in restrictions.numbers}

@@ -35,7 +35,7 @@ def feature_spread(model: Model, parameter: int) -> float:
 
 
 def parameter_prior(spread: float, parameter: int, reference: ReferenceFit | None) -> list[list[float]]:
-    """Return the prior of a coefficient whose feature has this `spread`."""
+    """Return the prior of a coefficient whose feature has this `spread`, as one row (weight, mean, sd)."""
     if reference is None:
         return [[1.0, 0.0, EFFECT_SD / spread]]
     error = np.sqrt(np.nan_to_num(reference.covariance[parameter, parameter]))

@@ -3,7 +3,7 @@
 Mostly it is the model's own. It differs where the semiparametric model is freer than that logit: the shocks'
 means stand in for intercepts that are missing or held at the user's numbers, and a scale that the user has
 set, by a coefficient or by terminal values, need not be the logit's. The fit then gains a constant for those
-choices, and one coefficient on all the payoffs that the user has stated.
+choices, and one coefficient on all the payoffs that the user has stated. That model is the *widened* one.
 """
 
 from dataclasses import replace
@@ -48,7 +48,11 @@ class ReferenceFit(NamedTuple):
 
 
 def _constants_needed(restrictions: Restrictions) -> list[int]:
-    """Return the shocks whose means no estimated parameter can stand for."""
+    """Return the shocks whose means no estimated parameter can stand for, so that the fit needs a constant.
+
+    Shock j is that of choice j + 1. The means concerned are those that no intercept moves, and those whose
+    intercepts the user holds at numbers.
+    """
     model = restrictions.model
     rows = restrictions.matrix[
         restrictions.intercepts + [p for p in restrictions.priors if restrictions.matrix[p].any()]
@@ -102,7 +106,13 @@ def _fit_in_order(restrictions: Restrictions, wide: Model, counts: Observed, pre
 def _fit(
     restrictions: Restrictions, wide: Model, counts: Observed
 ) -> tuple[LogitFit, float, tuple[float, float] | None]:
-    """Return the fit, its shocks' scale in the units of the payoffs, and the stated payoffs' coefficient."""
+    """Fit the `wide` model. Return the fit, its shocks' scale in the payoffs' units, and the stated effect.
+
+    Where the user's numbers set the scale, the model's last coefficient b multiplies those payoffs, and the
+    logit's shocks have the scale 1 / b beside them. The stated effect is the estimate of b with its error, or
+    None if there is none. If that estimate is not clearly positive, the fit is made again with b held at a
+    positive value. A model whose defaults have a prior of the shocks' scale keeps the scale 1.
+    """
 
     def restricted(value: float) -> LogitFit:
         held = wide.replace(known={**wide.known, wide.parameters[-1]: value})
@@ -141,7 +151,11 @@ def _errors_beside(fit: LogitFit, rows: np.ndarray, held: np.ndarray) -> np.ndar
 def reference_fit(
     restrictions: Restrictions, standardisation: Standardisation, counts: Observed, family: Family
 ) -> ReferenceFit:
-    """Fit the logit, and express it in the parameters of the `restrictions`, which are standardised."""
+    """Fit the logit, and express it in the parameters of the `restrictions`, which are standardised.
+
+    Any nonlinear parameters are held at their own estimates. The coefficients that the user has not held at
+    numbers are fitted in the widened model, and then put back in the payoffs' units.
+    """
     model, spreads, doubts = at_logit_values(restrictions, standardisation, counts)
     held = [index for index in restrictions.numbers if restrictions.coefficients[index]]
     estimated = [index for index in range(model.n_parameters) if index not in held]

@@ -1,8 +1,9 @@
 """Decides which payoff parameters are held fixed, and which are sampled.
 
-Behaviour is the same at (theta, e) and at s * (theta + C a, e - a), for any vector a and any s > 0; C is
-the matrix of `normalisation.py`. Holding parameters whose rows of C span all its rows rules out every
-a but zero: these are the intercepts. Holding one more, at a value other than zero, rules out every s but one.
+Let e be the shocks, and C the matrix of `outcomes/normalisation.py`, which moves constants into the payoffs.
+Behaviour is the same at (theta, e) and at s * (theta + C a, e - a), for any *shift* a and any s > 0. Holding
+parameters whose rows of C span all its rows rules out every a but zero: these are the intercepts. Holding one
+more, at a value other than zero, rules out every s but one.
 """
 
 from collections.abc import Iterable, Mapping
@@ -30,9 +31,15 @@ def independent_rows(matrix: np.ndarray, order: Iterable[int]) -> list[int]:
 
 
 class Restrictions:
-    """Sorts parameters by index: held at `numbers` or at their `logit` estimates, with `priors`, or `open`.
+    """Sorts the parameters, by index, according to what the user's `tables` state of each.
 
-    `intercepts` are the held parameters that settle the shocks' location. Only coefficients are `open`.
+    Attributes:
+        numbers: the values of those that are held at numbers, or known.
+        logit: those that are held at their logit estimates.
+        priors: the stated priors, as rows (weight, mean, sd).
+        open: the coefficients that are left to be sampled under default priors.
+        intercepts: the held parameters that settle the shocks' location. Open ones are held where need be.
+        matrix: C.
     """
 
     def __init__(self, model: Model, tables: Mapping[str, Any]) -> None:

@@ -45,7 +45,8 @@ def _stated_scale_notes(sources: list[str], reference: ReferenceFit | None) -> l
 def settle_scale(restrictions: Restrictions, reference: ReferenceFit | None, against: list[int]) -> list[str]:
     """Hold the clearest coefficient, unless something sets the scale already. Say what does.
 
-    The estimates of those `against` contradict their stated signs, so none of them is chosen.
+    The clearest is the most standard errors from zero, and `restrictions` is changed to hold it at its logit
+    estimate. The estimates of those `against` contradict their stated signs, so none of them is chosen.
     """
     model, sources = restrictions.model, restrictions.given_scale()
     chosen = restrictions.logit_slopes
@@ -99,6 +100,7 @@ def scale_prior_notes(prior: Prior, reference: ReferenceFit | None) -> list[str]
     if reference is None or reference.stated is None or reference.stated[0] < CLEAR * reference.stated[1]:
         return []
     size = 1 / reference.stated[0]
+    # In standard deviations, from the nearest normal of the prior of a component's whole log scale
     distance = min(
         abs(np.log(size) - own[1] - common[1]) / np.hypot(own[2], common[2])
         for own in prior.log_scale

@@ -25,7 +25,10 @@ LEAST_CHANCE = 2e-4  # below it, exact draws from the prior would take too many 
 
 
 def parameter_tables(model: Model, given: Mapping[str, Any] | None) -> dict[str, Any]:
-    """Lay the user's tables over the model's defaults. A sign, or a value or prior, replaces its like."""
+    """Lay the user's tables for parameters over the model's defaults.
+
+    A stated sign replaces only the default sign. A stated value or prior replaces any default value or prior.
+    """
     defaults, given = model.defaults.get("parameters", {}), {} if given is None else given
     for place, tables in (("defaults.parameters", defaults), ("parameters", given)):
         check_keys(tables, model.parameters, place)
@@ -60,6 +63,8 @@ def stated_signs(model: Model, parameters: Mapping[str, Any] | None) -> dict[str
 def check_prior_allows(target: Target) -> None:
     """Refuse signs that a held value or the prior rules out."""
     free, shifted = len(target.free), []
+    # A sign holds where limit @ (1, free parameters, shocks' means) >= 0. Those that depend on the means are
+    # `shifted`, and are checked last.
     for (name, sign), limit in zip(target.prior.signs.items(), target.limits, strict=False):
         if limit[1 + free :].any():
             shifted.append(name)

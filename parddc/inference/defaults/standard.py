@@ -30,7 +30,11 @@ def _stated(restrictions: Restrictions) -> set[str]:
 def _keeps_sign(
     standardisation: Standardisation, table: Mapping[str, float], held: Mapping[str, float]
 ) -> bool:
-    """Return whether a weighted sum has one sign in the standardised coefficients and the model's own."""
+    """Return whether a weighted sum has one sign in the standardised coefficients and the model's own.
+
+    `table` has the weights by parameter. The two sums must be positive multiples of each other at several
+    values of the Parameters, apart from those that are `held`.
+    """
     model = standardisation.model
     weights, points = np.array([table.get(name, 0.0) for name in model.parameters]), probes(model, held)
     count = model.n_parameters - points.shape[1]
@@ -47,7 +51,11 @@ def _keeps_sign(
 def standardise_defaults(
     restrictions: Restrictions, counts: np.ndarray, order: Sequence[Mapping[str, float]] | None
 ) -> Standardisation:
-    """Standardise the features that move with a sampled Parameter, as far as what the user states allows."""
+    """Standardise the features that move with a sampled Parameter, as far as what the user states allows.
+
+    `order` has the tables of `prior.order`: weighted sums of coefficients that must not be negative. If
+    standardising could change the sign of one, its coefficients are left as they are.
+    """
     model = restrictions.model
     held = {model.parameters[index]: value for index, value in restrictions.numbers.items()}
     moving, absorbing, _ = candidate_terms(model, held)

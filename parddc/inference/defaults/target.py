@@ -130,6 +130,7 @@ def build_target(
         model = standardisation.model
         restrictions = Restrictions(model, tables)
     reference = _reference(restrictions, standardisation, observed, counts, hyperparameters, family)
+    # The parameters whose logit estimates have the opposite of their stated signs
     against = [
         index
         for index, name in enumerate(model.parameters)

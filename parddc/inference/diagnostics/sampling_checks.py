@@ -111,8 +111,8 @@ def _longer_search(run: Evidence) -> str:
 def _remedy(run: Evidence, factor: float, apart: bool = False) -> str:
     """Return the advice to make more draws, unless other payoffs, warm-up or tempering will help more.
 
-    `factor` is how many times the draws would be enough. `apart` says that the chains disagree by more than
-    a short run would explain.
+    `factor` is how many times the draws would be enough. `apart` says that the chains disagree by more than a
+    short run would explain.
     """
     if _unsearched(run) or (apart and _rugged(run)):
         return _longer_search(run)

@@ -215,8 +215,8 @@ class LogitProblem:
     def _diagnose(self, information: np.ndarray, converged: bool) -> tuple[str | None, tuple[str, ...]]:
         """Return why the fit has no unique maximum, if so, and the parameters that it leaves open.
 
-        `information` is what `_find_directions` returned, and `converged` is Newton's method's verdict.
-        With any trouble other than flat directions, `hessian` becomes None.
+        `information` is what `_find_directions` returned, and `converged` is Newton's method's verdict. With
+        any trouble other than flat directions, `hessian` becomes None.
         """
         strengths, axes = np.linalg.eigh(information)
         axes = np.pad(axes, [(0, self.standard_basis.shape[1] - len(axes)), (0, 0)])

@@ -40,7 +40,10 @@ def independent_groups(entries: Sequence[Entries]) -> sparse.csr_array:
 
 
 def leave_one_out(folder: RunFolder, entries: Entries, groups: sparse.csr_array) -> LeaveOneOut | None:
-    """Score each group by the posterior of the others. A run with too few draws gets None."""
+    """Score each group by the posterior of the others. A run with too few draws gets None.
+
+    `groups` is the matrix (group, entry) of `independent_groups`.
+    """
     from arviz_stats.base import array_stats
 
     total = folder.n_chains * folder.n_draws
@@ -50,7 +53,8 @@ def leave_one_out(folder: RunFolder, entries: Entries, groups: sparse.csr_array)
     values = pointwise_values(folder, entries, math.ceil(total / wanted))
     values = groups @ values.reshape(-1, values.shape[-1]).T
 
-    # Groups with the same choices have the same values, and smoothing them is the slow part.
+    # Groups with the same choices have the same values, and smoothing them is the slow part. Two random sums
+    # of a group's values tell which are the same.
     marks = values @ np.random.default_rng(0).random((values.shape[1], 2))
     _, first, kind = np.unique(marks, axis=0, return_index=True, return_inverse=True)
     scores, shapes = np.empty((2, len(first)))

@@ -95,7 +95,11 @@ def _listed(
     copies: np.ndarray,
     clusters: np.ndarray | None = None,
 ) -> Entries:
-    """Return an entry for each of the `copies` of each unit or row, in the order of their labels."""
+    """Return an entry for each of the `copies` of each unit or row, in the order of their labels.
+
+    `labels`, `counts`, `copies` and `clusters` are by unit or row, and `counts` has the choices of all its
+    copies. If the copies are not whole, or too many, each unit or row gets one entry, with a caution.
+    """
     order, cautions = np.argsort(labels, kind="stable"), []
     if not are_whole(copies) or copies.sum() > max(MOST_COPIES, len(copies)):
         cautions.append(
@@ -223,7 +227,10 @@ def difference(first: Sample, second: Sample) -> str | None:
 
 
 def source_of_rows(sample: Sample, entries: Entries) -> tuple[np.ndarray, np.ndarray]:
-    """Return each row's `source` and its weight in an entry, for data that have measurements."""
+    """Return for each row of the panel its row of `entries.counts`, and its weight in one copy of that.
+
+    The data must have measurements.
+    """
     assert sample.data.measured
     panel = sample.data.measured.panel
     source = panel.unit if entries.dimension == "unit" else np.arange(len(panel.unit))
@@ -235,7 +242,10 @@ def source_of_rows(sample: Sample, entries: Entries) -> tuple[np.ndarray, np.nda
 
 
 def measured_difference(first: Sample, second: Sample) -> str | None:
-    """Return why two fits of the same choices are not of the same measured values, if they are not."""
+    """Return why two fits of the same choices are not of the same measured values, if they are not.
+
+    Each entry's values are compared by their weighted number, sum and sum of squares.
+    """
     samples = (first, second)
     names = [{each.name for each in sample.model.measurements} for sample in samples]
     for sample, own, other in zip(samples, names, names[::-1], strict=True):

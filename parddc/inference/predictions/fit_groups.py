@@ -175,7 +175,10 @@ class FitGroups:
         return Groups(np.argsort(order)[groups.number], [groups.labels[i] for i in order])
 
     def _shares(self, choice: int, rows: np.ndarray, groups: Groups, level: float) -> Shares:
-        """Return a choice's observed and fitted shares in these `groups` of rows, with a simulated band."""
+        """Return a choice's observed and fitted shares in these `groups` of rows, with a simulated band.
+
+        `rows` are indices of the panel, and `groups.number` has the group of each. `level` is the band's.
+        """
         panel, chances = self._panel, self._draws[choice]
         weights, shape = panel.weight[rows], (len(groups.labels), len(chances))
         totals = np.bincount(groups.number, weights)
@@ -231,7 +234,10 @@ class FitGroups:
     def means_along(
         self, measurement: MeasurementArrays, name: str, level: float, within: np.ndarray | None = None
     ) -> Shares | None:
-        """Return a measurement's means by a variable's values. Their band is that of a normal mean."""
+        """Return a measurement's means by a variable's values. Their band is that of a normal mean.
+
+        `name` is the variable, and `within` a mask of the rows. The result is None if none has both values.
+        """
         if measurement.name not in self._moments:
             draws = self._spaced_draws(2 * len(self._flat))
             self._moments[measurement.name] = PredictedValues(self.predicted).moments(measurement, draws)

@@ -1,4 +1,7 @@
-"""Reads new rows as a fit's own were read, into a model that has their states."""
+"""Reads new rows as a fit's own were read, into a model that has their states.
+
+*Keys* are the options of `read_data`, which name a table's columns and say how to read them.
+"""
 
 import copy
 from collections.abc import Callable, Mapping

@@ -1,9 +1,9 @@
 """Turns a result's influence into its sampling variance.
 
 To first order, every result here moves with the data as a sum over choices: each adds its entry of one
-vector, `effects`, in the layout of `Sandwich.log_chances`. For the logit it holds scores, for the end
-of a bound it holds differences of log probabilities, and for a posterior mean their covariances with the
-quantity. A unit's influence is its part of that sum, and of the first stages' errors.
+vector, `effects`, in the layout of `Sandwich.log_chances`. For the logit it holds scores, for the end of a
+bound it holds differences of log probabilities, and for a posterior mean their covariances with the quantity.
+A unit's influence is its part of that sum, and of the first stages' errors.
 """
 
 from collections.abc import Sequence
@@ -115,9 +115,9 @@ class Sandwich:
     def log_chances(self, ccp: np.ndarray, theta: np.ndarray, moves: np.ndarray | None = None) -> np.ndarray:
         """Return, for each solution, the log chance of all that can be observed.
 
-        That is each choice in each visited state, each hidden type in each group, and each sampled move.
-        The parameters of any measurements stand in for the densities of their values, and come last.
-        `ccp`, `theta` and `moves`, the sampled transition probabilities, have a row for each solution.
+        That is each choice in each visited state, each hidden type in each group, and each sampled move. The
+        parameters of any measurements stand in for the densities of their values, and come last. `ccp`,
+        `theta` and `moves`, the sampled transition probabilities, have a row for each solution.
         """
         count, model = len(theta), self.model
         chances = ccp.reshape(count, -1, model.n_choices)[:, self._states].reshape(count, -1)

@@ -1,4 +1,8 @@
-"""Solves and differentiates a single agent's Bellman equation on a `Support`, for either horizon."""
+"""Solves and differentiates a single agent's Bellman equation on a `Support`, for either horizon.
+
+Q is Emax, v are the choices' values, p their probabilities, u the payoffs, G the transitions and beta the
+discount factor. An *endless* model has an infinite horizon and a discount factor above zero.
+"""
 
 import math
 
@@ -39,6 +43,7 @@ class AgentEnvironment(Environment):
         self._own, self._periods = own.reshape(-1, model.n_states), []
         self._primitives = Primitives(model, self.size, cells, first)
         self._take(self._primitives.usual)
+        # For each period that looks ahead: its cells, and their rows (cell, choice) of the transitions
         if looking := periods_that_look_ahead(model):
             period, state = np.divmod(first, model.n_states)
             self._periods = [
@@ -54,7 +59,11 @@ class AgentEnvironment(Environment):
         return later if self._primitives.redraw is None else self._primitives.redraw @ later
 
     def _follow_parameters(self) -> None:
-        """Take the arrays at the last solution, with each nonlinear parameter's slopes as its features."""
+        """Take the features and transitions at the last solution's nonlinear parameters, and linearise them.
+
+        Each such parameter's column of the features becomes the slope of v in it, with next period's Emax
+        held. `propagate` can then treat it as a coefficient.
+        """
         problem, n = self._problem, self._model.n_states
         theta = problem.theta
         arrays, slopes = self._primitives.at(theta)

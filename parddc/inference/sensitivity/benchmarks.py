@@ -33,7 +33,10 @@ def _logit_density(shocks: np.ndarray) -> np.ndarray:
 
 
 def _divergence(shocks: np.ndarray, weights: np.ndarray, entropy: float) -> float:
-    """Return the divergence of a law, from weighted points (choice, point) and its differences' entropy."""
+    """Return the divergence of a law, from weighted points (choice, point) and its differences' entropy.
+
+    It is the least cross-entropy over the logit's log scale x[0] and locations x[1:], less that entropy.
+    """
     choices, gaps = len(shocks), shocks - shocks[0]
     gaps = gaps - (gaps @ weights)[:, None]
     spread = np.abs(gaps[1:]).mean(axis=0) @ weights
@@ -50,7 +53,10 @@ def _divergence(shocks: np.ndarray, weights: np.ndarray, entropy: float) -> floa
 
 @cache
 def familiar(choices: int) -> dict[str, float]:
-    """Return the divergence of each law: of two choices' difference, or of independent shocks on more."""
+    """Return the divergence of each law: of two choices' difference, or of independent shocks on more.
+
+    With two choices the integral is on a grid that widens in the tails, and otherwise on Sobol points.
+    """
     found = {}
     for name, (law, log_density) in _LAWS.items():
         if choices == 2:
@@ -68,7 +74,7 @@ def familiar(choices: int) -> dict[str, float]:
 
 
 def of_draws(draws: Draws) -> np.ndarray:
-    """Return the divergence of each draw's mixture."""
+    """Return the divergence of each draw's mixture, integrated on the same Sobol points in each component."""
     unshocked, size = draws.family.unshocked, draws.locations.shape[2]
     gumbels = stats.gumbel_r.ppf(_uniform(size, _POINTS // 2)) - np.euler_gamma
     found = np.zeros(len(draws.theta))

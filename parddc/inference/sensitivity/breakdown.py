@@ -40,7 +40,11 @@ class Breakdown(NamedTuple):
         return Widening(self.quantity, {distance: maximum}, {place: end})(searcher)[place].result
 
     def __call__(self, searcher: Searcher) -> Result:
-        """Apply regula falsi to the root of the distance, in which ends are nearly linear."""
+        """Apply regula falsi to the square root of the distance, in which ends are nearly linear.
+
+        The bracket has two pairs (root of a distance, how far its end lies past the threshold). It is halved
+        while its outer end is unbounded.
+        """
         bracket = [
             (math.sqrt(x), self.side * (end - self.threshold)) for x, end in (self.inside, self.outside)
         ]

@@ -84,7 +84,7 @@ class Request(NamedTuple):
 
 
 def _named(name: Any, estimands: Estimands, known: list[str]) -> list[str]:
-    """Return the quantities that a user's name stands for, which are several for a path, for one."""
+    """Return the quantities that a user's name stands for. The name of a path stands for several."""
     if isinstance(name, str) and name in known:
         return [name]
     if found := [each for each in estimands.named(name) if each in known]:
@@ -150,7 +150,11 @@ class BoundsCurve(NamedTuple):
 
 
 def _breakdown(name: str, curve: BoundsCurve, robust: bool) -> Breakdown | Result | None:
-    """Return the job that finds the breakdown distance, or the answer if that needs none."""
+    """Return the job that finds the least distance at which the bounds reach the curve's threshold.
+
+    No job is needed if they reach it at zero or at none of the distances, and the result is then 0 or
+    infinity. It is None without a threshold or an estimate.
+    """
     if (threshold := curve.threshold) is None or math.isnan(curve.estimates[0]):
         return None
     side = 1 if curve.estimates[0] < threshold else -1

@@ -1,7 +1,8 @@
-"""Multiplies by the *direct* effects of moving weight between points: on p and T, with the values held.
+"""Multiplies by the *direct* effects of moving weight between the points of a `Support`.
 
-They are a matrix (cell, choice or T; point) that is never stored, and whose products are in single precision.
-A cell's probabilities sum to one, so its likeliest choice needs no row, and neither does an unavailable one.
+Those are the changes of the choice probabilities p and of Emax T, with the choices' values held. They are a
+matrix (cell, choice or T; point) that is never stored, and whose products are in single precision. A cell's
+probabilities sum to one, so its likeliest choice needs no row, and neither does an unavailable one.
 """
 
 import numpy as np
@@ -15,7 +16,11 @@ from parddc.shocks.fixed_points import BATCH, AnyPoints, Rows, SinglePoints
 
 @kernel
 def _list_rows(ccp: Matrix, watched: np.ndarray, width: int, best: Indices, rows: Rows) -> None:
-    """Set the `best` choices and the `rows`, which cover p in the `watched` cells."""
+    """Set each cell's `best` choice, the likeliest, and list the `rows` that it needs.
+
+    A `watched` cell has one for each other choice with a chance. Every cell has one for T, if `width` has
+    room for it after the choices.
+    """
     count = 0
     for x in range(len(best)):
         best[x] = 0
@@ -138,11 +143,12 @@ class Effects:
     def curvature(
         self, coefficients: np.ndarray, values: np.ndarray, changes: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return second derivatives of a linear function of the solution, from its `coefficients`.
+        """Return three tables of second derivatives of a linear function of the solution.
 
-        The last directions of the `values` are those of `changes`. Derivatives are taken along two directions
-        of the values; along one and the weights' `changes`; and, up to a constant, along one of the first
-        directions and each point's weight.
+        The function has these `coefficients` on each cell's p and T. `values` (cell, choice, direction) are
+        changes of the choices' values, whose last directions go with the weights' `changes` (point,
+        direction). The tables are by two directions of the values; by one of them and one of `changes`; and,
+        up to a constant, by one of the earlier directions and each point's weight.
         """
         size, choices, count = values.shape
         points, rows = self._points, self._curved_rows

@@ -3,7 +3,8 @@
 An *environment* solves the equations v = Phi(v) of one model's choice values, under shocks that live on the
 points of a `Support`, and differentiates the solution in many directions at once. `Effects` has the direct
 effects of moving weight between points. `propagate` adds what follows through the equations, and `pull_back`
-is its transpose. Directions are the last axis of every array.
+is its transpose. Directions are the last axis of every array. *Offsets* are constants added to the shocks,
+one for each choice.
 """
 
 from abc import ABC, abstractmethod

@@ -119,6 +119,10 @@ class HistoryFit(CountFit):
     """Evaluates the fit of histories whose types are hidden."""
 
     def __init__(self, question: Question, places: np.ndarray, size: int) -> None:
+        """Find each observed cell's place among the visited, and the slopes of the types' log odds.
+
+        A *group* is the units whose first states give them the same shares of types.
+        """
         super().__init__(question, places, size)
         assert question.observations.typed
         self._seen = seen = question.observations.typed

@@ -1,15 +1,16 @@
 """Solves and differentiates a game's equilibrium on the points of a `Support`.
 
-The baseline is the anchored equilibrium, as in the likelihood. A counterfactual's is followed from there.
-Let U be the mean features, W the effects of rivals' probabilities, F the discounted mean transitions and
-H = dP/dv. With p and q the direct effects of the weights on P and on Emax Q, the equilibrium moves by
+The baseline is the anchored equilibrium, as in the likelihood. A counterfactual's is followed from there. A
+player's choices have the values v and the probabilities P. Means are over the rivals' choices. Let U be the
+mean features, W the effects of rivals' probabilities, F the discounted mean transitions and H = dP/dv. With p
+and q the direct effects of the weights on P and on Emax Q, the equilibrium moves by
 
     dv = U d(theta) + d(offsets) + W dP + F dQ,        dP = H dv + p,        dQ = P . dv + q.
 
 Rivals respond state by state, so M = (I - W H)^-1 is a small matrix for each state. With r the part of dv
 that needs no solving, dv = M (r + F dQ), and (I - P M F) dQ = P M r + q has one unknown a player and state.
 
-Second derivatives leave out those of Phi itself, which the trust region makes up for.
+Second derivatives leave out those of the map Phi in v = Phi(v), which the trust region makes up for.
 """
 
 from abc import abstractmethod
@@ -71,6 +72,11 @@ class _Linearised:
     """
 
     def __init__(self, pieces: Pieces, ccp: np.ndarray, hessians: np.ndarray) -> None:
+        """Find M in each state, and factor I - P M F.
+
+        `pieces` are U, F and W. `ccp` is P (player, state, choice), and `hessians` has H for each of its
+        rows.
+        """
         players, states, choices = self._shape = ccp.shape
         features, moves, effects = pieces
         self.features, self._moves, self._ccp = features, moves.reshape(players, -1, states), ccp

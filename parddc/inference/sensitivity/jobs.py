@@ -1,4 +1,9 @@
-"""Defines the independent jobs of an analysis. A result depends on the question and the job alone."""
+"""Defines the independent jobs of an analysis. A result depends on the question and the job alone.
+
+At each distance from the logit, a `Maximum` finds the best fit. An `End` then finds a quantity's least or
+greatest value among the points whose log-likelihood is within `Question.drop` of that. A job's `name`
+identifies its stored result.
+"""
 
 import math
 from itertools import product
@@ -79,7 +84,12 @@ class End(NamedTuple):
         return f"{self.quantity} {self.distance!r} {self.side}"
 
     def _divides_by_zero(self, searcher: Searcher, start: TiltedPoint, goal: Goal) -> str | None:
-        """Return `UNBOUNDED` if a denominator can vanish, and `UNCONVERGED` if that is in doubt."""
+        """Return `UNBOUNDED` if a denominator can vanish, and `UNCONVERGED` if that is in doubt.
+
+        Each denominator is pushed towards zero under the constraints of `goal`. One that cannot change its
+        sign need only come near zero, and then makes the end unbounded only on the side of the quantity's
+        sign there. The result is None if all stay clear of zero.
+        """
         question, doubt = searcher.question, None
         model, estimands = question.model, question.estimands
         for name in estimands.divisors(model, self.quantity):
@@ -102,7 +112,10 @@ class End(NamedTuple):
         return doubt
 
     def _moves_elsewhere(self, searcher: Searcher, first: Trial, goal: Goal) -> bool:
-        """Return whether a quantity without a slope, as a step, goes further at a parameter's end."""
+        """Return whether the quantity is further out than at `first` once some parameter is pushed to an end.
+
+        A quantity without a slope, such as a step function, gives its own search nothing to follow.
+        """
         model = searcher.question.model
         for name, side in product((name for name in model.parameters if name not in model.known), (-1, 1)):
             end = searcher.climb(name, first.point, goal._replace(side=side, most_steps=10)).trial

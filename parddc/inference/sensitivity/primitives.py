@@ -63,6 +63,7 @@ class Primitives:
         self._program = new_program(nonlinear.tape)
         self._nodes = by_cell(features), terminal
         self._moves = moves
+        # The entries of `moves.data` that are expressions, and the nodes of the program that compute them
         self._places = self._chances = np.empty(0, int)
         if (own := nonlinear.moves).node.size and finite:
             self._places, index = cast(SharedRows, rows_of(model)).unknown_entries()

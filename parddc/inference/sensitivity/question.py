@@ -1,5 +1,7 @@
 """Sets up what all searches of one analysis share, and the normalisation in which they work.
 
+The shocks live on the weighted points of a `Support`, whose module defines their *distance* from the logit's.
+
 A point is (t, u). The free reported parameters are `theta + axes @ t`, where a unit of t moves the logit's
 log odds by about one, and the weights are exp(u) times the logit's. The shocks are solved as they stand, less
 their means, with parameters divided by the scale factor s. Known coefficients are held in those raw units, as
@@ -160,7 +162,11 @@ class Question:
         return known, gaps @ self.normalisation.matrix.T, FAMILY.means(left) - identity, left
 
     def frames(self, z: np.ndarray) -> Frames:
-        """Return the frames of rows z: t, the points' mean for each choice, and the centred Emax."""
+        """Return the reported parameters, the scale factor and the shocks' offsets at each row of z.
+
+        A row has t, and then the `Support.moments` of the weights: each choice's mean, and the centred Emax.
+        The normalisation depends on the weights through these alone.
+        """
         free = self.axes.shape[1]
         known, shifts, offsets, left = self._maps
         means, scale = z[:, free:-1], np.log(self.model.n_choices) / z[:, -1:]
@@ -195,7 +201,11 @@ def _from_robust_logit(
     names: Sequence[str],
     level: float,
 ) -> dict[str, Any]:
-    """Return the question's `leading` and `runaway` for these quantities, if any needs them."""
+    """Return the `Question`'s fields `leading` and `runaway` for the quantities `names`.
+
+    `free` is the logit fit without the stated signs, and `fit` that with them. Both results are empty unless
+    some quantity is a ratio, or the first stages have too many coordinates to differentiate in all.
+    """
     model, leading, runaway = problem.model, {}, {}
     divisors = [each for name in names for each in estimands.divisors(model, name)]
     if sandwich.first_stages.rank > DIRECTIONS or divisors:
@@ -224,7 +234,11 @@ def pose(
     names: Sequence[str] = (),
     design: Design | None = None,
 ) -> Question:
-    """Check the settings, and fit the logit. `names` will be bounded. The design is by default the data's."""
+    """Check the settings, fit the logit, and return the question of bounding the quantities `names`.
+
+    `smoothness` and `points` shape the `Support`. With `starts` above one, searches are restarted from other
+    points. `design` has the units and first stages for the robust ends, and by default comes from the data.
+    """
     check_level(level)
     if not (is_number(smoothness) and _SMOOTHNESS[0] <= smoothness <= _SMOOTHNESS[1]):
         raise InputError(

@@ -4,6 +4,9 @@ Each step maximises a quadratic model under quadratic models of the constraints,
 large sample confines the search to a thin curved sheet, so a step is corrected from where it landed, with the
 same derivatives, before it is judged. The models need not be concave; where that leaves the step undefined,
 they fall back on Fisher's information.
+
+The *levels* of a trial are its objective and then its constraints, which hold where they are not negative.
+The *walls* are the linear constraints on the parameters, of `Question.walls`.
 """
 
 import math
@@ -84,7 +87,8 @@ class _TrustRegion:
     def __init__(self, surface: TiltedSurface, goal: Goal) -> None:
         question = surface.question
         self.surface, self.goal, self.free = surface, goal, question.axes.shape[1]
-        # From (value, log-likelihood, distance) to the objective and to constraints in units of their range
+        # Each row maps (value, log-likelihood, distance, 1) to the objective, or to a constraint in units of
+        # its range.
         rows: list[list[float]] = [[0, 1, 0, 0]]
         if goal.side:
             rows = [[goal.side, 0, 0, 0], [0, 1 / question.drop, 0, -goal.floor / question.drop]]
@@ -112,7 +116,10 @@ class _TrustRegion:
         return float(levels[0] + multipliers[1 : self.count] @ (c - c * c / (np.abs(c) + 0.1)))
 
     def set_models(self, here: Trial, local: LocalModel) -> None:
-        """Take the quadratic models of the objective and the constraints around `here`."""
+        """Take the quadratic models of the objective and the constraints around `here`.
+
+        Row i is constant_terms[i] + slopes[i] d - d (curvatures[i] - hessian_terms[i]) d / 2, for a step d.
+        """
         size = len(local.fisher)
         held = self.free if self.goal.holds_parameters else 0
         ridge = np.diag(np.where(np.arange(size) < held, 1e9, 1e-7))  # a huge curvature holds a coordinate
@@ -174,7 +181,11 @@ class _TrustRegion:
         relaxation: np.ndarray,
         wanted: float,
     ) -> tuple[float, Trial | None, np.ndarray]:
-        """Return the merit, trial and step that are best among `step` and its corrections."""
+        """Try `step` and its second-order corrections, and return the best one's merit, trial and step.
+
+        `step`, `curvatures` and `relaxation` are what `propose` returned. Corrections stop once the merit
+        reaches `wanted`, or fails to rise. The trial is None if the step cannot be solved.
+        """
         best: tuple[float, Trial | None, np.ndarray] = (-math.inf, None, step.d)
         d, count = step.d, self.count
         for correction in range(_CORRECTIONS + 1):
@@ -213,7 +224,10 @@ def _runs_away(here: Trial, gains: list[float], origin: float) -> bool:
 
 
 def _tolerance(goal: Goal, here: Trial, reach: float) -> float:
-    """Return the gain below which a search has converged, when its objective has moved by `reach`."""
+    """Return the gain below which a search has converged, when its objective has moved by `reach`.
+
+    For a maximum it is in log points, and for an end it is mostly a share of that reach.
+    """
     precision = 2e-4 if goal.distance else 1e-6
     if not goal.side:
         return 5 * precision * (21 if goal.holds_parameters else 1)
@@ -222,7 +236,12 @@ def _tolerance(goal: Goal, here: Trial, reach: float) -> float:
 
 
 def _climb(state: _TrustRegion, here: Trial | None, tick: Callable[[], None]) -> Found:
-    """Take trust-region steps from `here` until they gain nothing, run away or are used up."""
+    """Take trust-region steps from `here` until they gain nothing, run away or are used up.
+
+    The inner loop shrinks the region until a step is accepted. Slopes are known only within a basis that is
+    partly random, so at a distance above zero a step that promises nothing is believed only after that
+    *sketch* has been drawn anew. Until then the search is `confirming`.
+    """
     if here is None:
         return Found(None, UNCONVERGED, 0)
     surface, goal, free = state.surface, state.goal, state.free

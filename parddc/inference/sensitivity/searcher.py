@@ -79,7 +79,11 @@ class Searcher:
         return found
 
     def _from(self, name: str | None, t: np.ndarray, goal: Goal, u: np.ndarray | None = None) -> Found:
-        """Fit the shocks alone to these parameters, then both until the data allow them; then climb."""
+        """Make a short search from the parameters `t` and the log tilt `u`, by default the logit's.
+
+        The shocks alone are fitted first. For an end, parameters and shocks are then fitted together until
+        the data allow them. The result has no trial if they never do.
+        """
         fit = Goal(goal.distance, enough=goal.floor if goal.side else math.inf, most_steps=_SHORT)
         start = TiltedPoint(t, self.logit(goal.distance).u if u is None else u)
         found = self.climb(None, start, fit._replace(holds_parameters=True))
@@ -90,7 +94,10 @@ class Searcher:
         return self.climb(name, found.trial.point, goal._replace(most_steps=_SHORT))
 
     def explore(self, name: str | None, start: TiltedPoint, goal: Goal) -> Found:
-        """Return the best of several searches, with the steps of all."""
+        """Return the best of the searches that the module's docstring describes, with the steps of all.
+
+        `name` is the quantity, or None in a search for the greatest log-likelihood.
+        """
         before, restarts = self._steps, bool(goal.distance) and self.question.starts > 1
         best = self.climb(name, start, goal._replace(most_steps=_SHORT) if restarts else goal)
         if restarts:
@@ -103,7 +110,11 @@ class Searcher:
         return best._replace(steps=self._steps - before)
 
     def _blur_and_climb(self, name: str | None, goal: Goal, best: Found) -> Found:
-        """Climb on from blurred weights, with a narrower blur whenever one loses ground."""
+        """Climb on from blurred weights, with a narrower blur whenever one loses ground.
+
+        It has converged once a blur leads back to the same objective. If the blurs run out of widths first,
+        the best search is taken to its end.
+        """
         support, origin = self.question.support, goal.origin or 0
         widths = [1, support.smoothness, support.smoothness / 2]
         for _ in range(_MOST_BLURS):
@@ -131,7 +142,10 @@ class Searcher:
         return best
 
     def _extrapolate(self, name: str | None, start: TiltedPoint, goal: Goal, best: Found) -> Found:
-        """Restart from the logit's parameters, from extrapolated ones, and from wider shocks."""
+        """Restart from the logit's parameters, from extrapolated ones, and from wider shocks.
+
+        `best` is the search so far from `start`, and the best of all is returned.
+        """
         objective, starts = partial(_objective, goal=goal), self.question.starts
         origin = goal.side * (goal.origin or 0)
         if goal.side and best.status != UNBOUNDED:  # an end may lie on the logit's side of the maximum

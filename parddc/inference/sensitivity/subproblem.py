@@ -67,7 +67,10 @@ def _backward(u: Matrix, x: Vector) -> None:
 
 @kernel
 def _dual(c: Vector, g: Matrix, h: Cube, m: Vector, u: Matrix, d: Vector) -> float:
-    """Return the maximum at these multipliers. Its place is left in `d`, and the factor of B in `u`."""
+    """Return the Lagrangian's maximum over d at the multipliers `m`, or infinity if B is not definite.
+
+    The maximiser is left in `d`, and the Cholesky factor of B in `u`.
+    """
     value = 0.0
     fill(d, 0.0)
     for i in range(len(m)):
@@ -183,6 +186,8 @@ def best_step(
 
     The objective comes first in all arrays. Constraints should be in units that make one a large value.
     Those past the `curvatures` are linear, and the last curved one must be strictly concave.
+
+    `levels`, `slopes` and `curvatures` are the module's c, g and H. `guess` has multipliers to start from.
     """
     curved, n, _ = curvatures.shape
     count = len(levels)

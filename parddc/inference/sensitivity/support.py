@@ -1,4 +1,8 @@
-"""Builds the law W0 that makes the shocks mu + sigma G exactly the logit's, on finitely many points.
+"""Builds the finitely many points that carry the shocks, with the weights that make them the logit's.
+
+The shocks are mu + sigma G. G are independent Gumbel variables, sigma is the *smoothness*, and mu is one of
+the points, drawn from a law W. The logit's law is W0, and any other has the weights of W0 times exp(u), where
+u is the *log tilt*. Its *distance* is the Kullback-Leibler divergence of W from W0.
 
 A Gumbel variable equals sigma G + sigma log S in law, where S is positive stable with index sigma (Cardell,
 1997). Only differences between choices matter, so each point is stored with a largest coordinate of zero.
@@ -53,7 +57,11 @@ class Support:
         return np.log(new / old + 1e-3)
 
     def moments(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each choice's mean and the centred shocks' Emax, and their slopes towards each point."""
+        """Return each choice's mean and the centred shocks' Emax, and their slopes towards each point.
+
+        That Emax is the mean of the largest shock once each has mean zero, which sets the scale factor. The
+        slopes (moment, point) are those of moving a little of all weight to one point.
+        """
         means, sigma = self.locations @ weights, self.smoothness
         terms = np.exp((means.min() - means) / sigma)
         sums, centred = terms @ self.powers, self.locations - means[:, None]
@@ -113,7 +121,9 @@ def _scattered(choices: int, sigma: float, count: int) -> tuple[np.ndarray, np.n
 def _calibrated(locations: np.ndarray, weights: np.ndarray, sigma: float) -> np.ndarray:
     """Return the nearest weights that give the logit's Emax and probabilities at typical values.
 
-    A large sample would otherwise take the error of integration for a departure from the logit.
+    A large sample would otherwise take the error of integration for a departure from the logit. Each row of
+    `errors` should have a weighted mean of zero. The weights are tilted exponentially along those rows, which
+    is nearest in Kullback-Leibler divergence, and a small ridge lets the conditions fail a little.
     """
     choices, count = locations.shape
     tests = max(min(_TEST_VALUES, count // 4) // choices, 1)

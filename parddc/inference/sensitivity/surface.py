@@ -8,6 +8,9 @@ only what an outcome adds of its own.
 The likelihood's gradient comes from an adjoint. An outcome is any function, so its slopes come from
 differences along the linearised solution. Its gradient is a combination of the environments' direct
 effects, whose coefficients are fitted to those slopes and to the slopes towards single points.
+
+A point is (t, u): the parameters' coordinates and the weights' log tilt. The vector z has t, and then the
+moments of the weights that the normalisation needs. `question.py` explains both.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -156,7 +159,8 @@ class TiltedSurface:
     ) -> tuple[np.ndarray, dict[int, Tangents]]:
         """Return the derivatives of the value and of the solutions, and refit the value's gradient.
 
-        They are along z, if asked, then along the direct effects of `changes` and of moves to `points`.
+        They are along z, if asked, then along the direct effects of `changes` (point, direction) of the
+        weights, and then along those of moving weight to each of `points`. The solutions' are by model.
         """
         steps = _STEP * np.eye(len(trial.z))[: len(trial.z) if along_z else 0]
         given, frames = len(steps), self.question.frames(trial.z + np.vstack([steps, -steps]))
@@ -168,6 +172,7 @@ class TiltedSurface:
             tangents[index] = each.propagate(theta, offsets, effects[index])
 
         count = given + changes.shape[1] + len(points)
+        # The differences' steps are shortened so that no probability changes by more than 1% of itself.
         lengths = np.full(count, _STEP)
         for index in self._read:
             relative = np.abs(tangents[index][0]) / (self._environments[index].ccp[..., None] + 1e-300)
@@ -212,7 +217,8 @@ class TiltedSurface:
         """Return the gradients in the weights, with values held, and the log-likelihood's adjoint.
 
         The gradients are those of the value and the log-likelihood. With `resketch`, the sketch is drawn anew
-        and the value's gradient is probed at random points.
+        and the value's gradient is probed at random points. `inverse` is one over each probability in the
+        visited cells. The adjoint is the log-likelihood's derivative in the direct effects.
         """
         baseline, count = self._environments[0], len(trial.weights)
         if resketch and self._read:
@@ -302,7 +308,11 @@ class TiltedSurface:
     def _through_values(
         self, trial: Trial, adjoint: np.ndarray, tangents: dict[int, Tangents], changes: np.ndarray
     ) -> np.ndarray:
-        """Return the second derivatives that the solution gives the value and log-likelihood."""
+        """Return the second derivatives that the solution gives the value and log-likelihood.
+
+        They come through the choices' values, and are two matrices over the directions of `_slopes`. The
+        gradients' responses to z are kept for the next step's basis.
+        """
         size = len(trial.z)
         self._responses = np.zeros((2, size, len(changes)))
         found = np.zeros((2, *(size + changes.shape[1],) * 2))

@@ -1,9 +1,10 @@
-"""Makes one quantity's ends robust.
+"""Moves one quantity's ends to allow for first stages, clusters and weights, which makes them *robust*.
 
 Let e be the point at an end, o the maximum at its distance, and lambda what a log point adds to the quantity
 there, which is negative at a lower end. By the envelope theorem, a unit with the log-likelihood l moves the
 end by lambda (l(e) - l(o)), and the first stages g move it by dq/dg(e) + lambda (dL/dg(e) - dL/dg(o)). The
-plain end already reaches z plain errors beyond the estimate. The robust end reaches as many robust ones.
+plain end already reaches z plain errors beyond the estimate. The robust end reaches as many robust ones. Here
+q is the quantity, L the whole log-likelihood, and z the normal quantile of the level.
 """
 
 import math
@@ -61,7 +62,10 @@ class Widening(NamedTuple):
     def _gradients(
         self, searcher: Searcher, points: Mapping[Place, TiltedPoint], multipliers: Mapping[Place, float]
     ) -> dict[Place, StageGradient]:
-        """Return how the first stages move each end."""
+        """Return how the first stages move each end, by forward differences in the module's formula.
+
+        `points` has the ends' and the maxima's, and `multipliers` has each end's lambda.
+        """
         question, stages = searcher.question, searcher.question.sandwich.first_stages
         leading = question.leading.get(self.quantity)
         directions = stages.directions(DIRECTIONS, () if leading is None else [leading])
@@ -88,6 +92,11 @@ class Widening(NamedTuple):
         return end._replace(value=float(np.clip(end.estimate + side * reach, *limits)))
 
     def __call__(self, searcher: Searcher) -> dict[Place, Widened]:
+        """Return each robust end, with its spread.
+
+        An end without a point stays as it is, and one whose influences are not finite is marked unconverged.
+        A side on which the logit's robust interval is unbounded is so at every distance.
+        """
         question, sandwich = searcher.question, searcher.question.sandwich
         found = {place: Widened(end) for place, end in self.ends.items()}
         points: dict[Place, TiltedPoint] = {}

@@ -201,7 +201,9 @@ class Side:
 class EndSearch:
     """Climbs towards the ends of one quantity, going on from its two `sides` if there are any yet.
 
-    Side 0 is the lower. Heights are distances from the median, outwards, in half ranges of the draws.
+    Side 0 is the lower. Heights are distances from the median, outwards, in half ranges of the draws. A
+    *brief* climb is cut down to fit a small budget: it takes only the first stages, perhaps with fewer
+    components and steps.
     """
 
     def __init__(
@@ -299,6 +301,7 @@ class EndSearch:
         if self._is_final(side, self._heights()) or (made and brief) or made == effort * MOST_CLIMBS:
             return False
         if made and self._status(side) == "unsettled":
+            # Go on only if the climbs that it still lacks would fit, at their mean cost so far.
             return spent * (1 + max(self._lacking(side), 1) / made) < budget
         if made < effort * LEAST_CLIMBS:
             return spent < budget
@@ -353,7 +356,12 @@ class EndSearch:
                 return
 
     def _climb(self, side: int, budget: float, brief: bool) -> tuple[float, list[Draws]]:
-        """Make one climb, and return its cost and its landmarks. A `brief` one confirms no end."""
+        """Make one climb from the next start, record it in its `Side`, and return its cost and its landmarks.
+
+        It is *complete* if it came to rest after all the first stages, and only then counts towards settling
+        the end. It stops sooner if it is hopelessly behind, has spent its `budget`, or has nowhere to go. Its
+        landmarks are its best points inside the set, one for each stage that improved on them.
+        """
         sample, own, kind = self._sample, self.sides[side], self._kind(side, brief)
         starts, results = self._starts(side, kind), own.heights[kind]
         floors = SHAKEN_FLOORS[len(results) % 2] if kind == _END else FLOORS

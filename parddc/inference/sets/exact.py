@@ -143,7 +143,11 @@ def _checked_axes(axes: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:
 
 
 def _outline(programme: Programme, columns: list[int], ring: np.ndarray) -> np.ndarray:
-    """Push each edge of `ring` outwards, and split it there, until no edge moves."""
+    """Return the corners of the set's projection on the two parameters in `columns`.
+
+    `ring` has some of its extreme points, anticlockwise. Each edge is pushed outwards as far as the set
+    reaches, and split there, until no edge moves.
+    """
     origin, size = ring.min(axis=0), np.ptp(ring, axis=0)
     size = np.maximum(size, 1e-6 * np.abs(ring).max(axis=0))
     size[size == 0] = 1

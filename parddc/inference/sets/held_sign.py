@@ -1,7 +1,8 @@
 """Finds the sign that a run assumed when it held a coefficient at its logit estimate to set the scale.
 
-Behaviour is the same at (theta, e) and at s (theta, e) for any s > 0. So holding a coefficient costs nothing
-but its sign, and a search that lets it go reaches both signs, smoothly through zero.
+With e the shocks, behaviour is the same at (theta, e) and at s (theta, e) for any s > 0. So holding a
+coefficient costs nothing but its sign, and a search that lets it go reaches both signs, smoothly through
+zero.
 """
 
 from collections.abc import Sequence

@@ -52,7 +52,7 @@ def _sampled_in_terms(target: Target) -> tuple[list[int], np.ndarray]:
 
 
 class Signs:
-    """Gives what each stated sign keeps positive."""
+    """Gives, for each stated sign, a linear function of the parameters that is positive where it holds."""
 
     def __init__(self, target: Target) -> None:
         names, signs = target.model.parameters, target.prior.signs
@@ -78,6 +78,10 @@ class Coordinates:
     there, so that a search finds out in a few steps whether it can run away. A bounded one is a sine.
     A measurement's parameter is linear, in units of the error that one of its values would leave.
     Parameters are those that were sampled and held: with a `Parameter`, the standardised ones.
+
+    A point's head has these coordinates in that order, and then the logs of any sampled transition
+    probabilities over their prior means. `head` is its length. The shocks' `centre` and `unit` are their
+    median mean and size over the draws.
     """
 
     def __init__(self, target: Target, draws: Draws, holds_transitions: bool) -> None:

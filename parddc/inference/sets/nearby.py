@@ -9,7 +9,8 @@ takes the place of the family's kernel, and the usual solver does the rest, what
 transitions. A solve then costs the same for any number of components.
 
 A component is a row (weight, scale, locations). `changes` (2, row, component) hold what each mixture loses
-and what it gains, before its weights are rescaled. Either may weigh nothing.
+and what it gains, before its weights are rescaled. Either may weigh nothing. *Offsets* are constants that are
+added to the locations of all components, one for each choice that has a shock.
 """
 
 import math
@@ -80,7 +81,10 @@ def _keep(expansion: _Expansion) -> None:
 
 @kernel
 def _expand(expansion: _Expansion) -> None:
-    """Set the expansion, with H = dp/dv, from what the family's `set_couplings` has left in the cells."""
+    """Set the expansion, with H = dp/dv, from what the family's `set_couplings` has left in the cells.
+
+    H sums w / sigma (diag p + c p p') over the components, where c is a component's *coupling*.
+    """
     _keep(expansion)
     cells, hessian = expansion.cells, expansion.hessian
     choices, size = cells.ccp.shape
@@ -168,7 +172,9 @@ def _solve_rows(
 ) -> None:
     """Solve the model for each row of `inputs`, and write its probabilities and Emax to `out`.
 
-    A row is theta, the factor on terminal values, and offsets like the solved `offsets`.
+    A row is theta, the factor on terminal values, and its own offsets. `offsets` are those of the exact
+    solve, and `probabilities` has each row's sampled transition probabilities. Without `changes` the solve is
+    exact. `out` is (row, choice or Emax, cell), with NaN probabilities where a solve fails.
     """
     cells, g, size = problem.cells, problem.system.transitions, len(problem.theta)
     choices, shocks = len(cells.ccp), len(offsets)
@@ -188,6 +194,7 @@ def _solve_rows(
         solved = problem.solve(False)
         for d in range(choices):
             assign(out[row, d], 1.0 if solved else math.nan, cells.ccp[d])
+        # Emax is held as relative values and a gain; see `System`.
         if problem.system.reference >= 0:
             fill(out[row, choices], problem.gain / (1.0 - g.discount))
             add(out[row, choices], 1.0, problem.relative)

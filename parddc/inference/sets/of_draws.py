@@ -34,6 +34,8 @@ def restriction_of(target: Target, m: np.ndarray, held: int | None) -> tuple[str
 
     `m` has the number of components in each draw, and `held` any number at which the run held it.
     The bound of a restricted posterior is no bound for all shocks, so a wider search would not mend it.
+
+    The first result is in words, or None if the prior restricts nothing that matters.
     """
     cap = target.prior.max_components
     if target.prior.smoothness:
@@ -66,6 +68,9 @@ def sets_of_draws(
 ) -> CredibleSets:
     """Return the sets of `names`, or of all the quantities whose draws are `values`.
 
+    `loglik` and each of `values` have an entry for each of the `draws`. `components` is any number at which
+    the run held m, and `effort` multiplies the work of the search.
+
     What was `kept` of these draws at this level is not sought again. `earlier` ends serve if still inside.
     If the run assumed a `sign`, the other one is searched too. The search runs on the `workers`, by default
     this process's cores, and goes on from the `tasks` that an interrupted one has finished.
@@ -79,6 +84,7 @@ def sets_of_draws(
     rows = np.flatnonzero(fit >= bound)
     inside = {name: column[rows] for name, column in values.items() if np.isfinite(column[rows]).any()}
     restriction, most = restriction_of(target, np.isfinite(draws.weights).sum(axis=1), components)
+    # Too many sampled transition probabilities stay as they were drawn.
     held = draws.transition_probabilities.shape[1] > min(MOVED_TRANSITIONS * effort, MOST_MOVED_TRANSITIONS)
     sample = DrawsInSet(target, draws.take(rows), fit[rows], bound, most, held)
 
@@ -174,7 +180,11 @@ def _range(column: np.ndarray, rows: np.ndarray | None) -> list[float] | None:
 def _entry(
     in_ellipsoid: list[float] | None, drawn: list[float] | None, ends: list[Endpoint] | None
 ) -> dict[str, Any]:
-    """Return one quantity's entry of `CredibleSets.by_quantity`."""
+    """Return one quantity's entry of `CredibleSets.by_quantity`.
+
+    `in_ellipsoid` and `drawn` are its ranges over the draws inside each set, and `ends` are the likelihood
+    set's after any search.
+    """
     status = {kind: ["unsettled", "unsettled"] for kind in KINDS}
     if ends:
         status["likelihood"] = [end.status for end in ends]
@@ -214,7 +224,9 @@ def _inherited(
 ) -> list[Endpoint]:
     """Return `ends`, or in their place earlier endpoints that lie further out and still inside.
 
-    A verdict holds for one bound. If it assumed a sign, it holds only where the set has that `one_sign`.
+    An earlier end keeps its status if it was unbounded, or if it was found for the same set: at this `bound`,
+    and with no assumed sign unless the set has only that `one_sign`. It is settled too if it is close to a
+    new end that is.
     """
     ends = list(ends)
     for sets in (sets for sets in earlier if name in sets.points):

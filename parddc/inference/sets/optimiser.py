@@ -10,6 +10,9 @@ with the Lagrange multiplier at which l + a'd - d'Hd / 2 meets the bound. It is 
 l + multiplier * f. A straight step leaves the sheet, so it is corrected with the same Jacobian (a
 second-order correction). Stated signs add a logarithmic barrier to f.
 
+Here l is the set's criterion, which is mostly the log-likelihood. The *head* of a point has the coordinates
+of its parameters (see `MixturePoint`). No step takes a component's scale below the *floor*.
+
 The coordinates are the head and, for each component, its relative weight, its log scale and its locations.
 The damping of a component is in proportion to its weight, so a light one moves as freely as a heavy one. It
 stands in for the curvature that H lacks: it grows where steps turn back, and falls where they go on.
@@ -74,10 +77,11 @@ class Iterate(NamedTuple):
 
 
 class _Slopes(NamedTuple):
-    """Holds derivatives, with one row a direction. H is `roots` times its transpose.
+    """Holds derivatives, with one row a direction.
 
-    They are of the probabilities, of f with the barrier, of the log clearances of the signs, and of l.
-    `measured` are those of the measurements' part of l, whose `whitened` parameters give their part of H.
+    `objective` is g, the slope of f with the barrier, and `criterion` is a, that of l. `clearances` are those
+    of the barrier's terms. H is `roots` times its transpose. `measured` is the measurements' part of a, and
+    the slopes of their `whitened` parameters are their part of `roots`.
     """
 
     probabilities: np.ndarray
@@ -111,8 +115,9 @@ def _root(a: float, b: float, c: float) -> float:
 class Climb:
     """Runs one local search, which maximises the `height` of the quantity. That should be of order one.
 
-    `best` is the highest iterate inside the set, and `has_slope` tells whether any slope was not zero. The
-    work so far is `trials` solves, and `jacobians` with `rows` directions in all.
+    `here` is the present iterate, which may lie outside the set. `best` is the highest iterate inside the
+    set, and `has_slope` tells whether any slope was not zero. The work so far is `trials` solves, and
+    `jacobians` with `rows` directions in all.
     """
 
     def __init__(
@@ -180,12 +185,17 @@ class Climb:
         return np.sqrt(scales * np.maximum(scales, self._coordinates.unit))
 
     def _slopes(self, candidates: np.ndarray) -> _Slopes:
-        """Differentiate along each coordinate, and then along the weights of the `candidates`."""
+        """Differentiate along each coordinate, and then along the weights of the `candidates`.
+
+        Those are components that the mixture lacks, each with a tiny weight. All slopes are forward
+        differences of first-order solves. A direction in which they are not finite gets none.
+        """
         head, mixture, _ = self.here.point
         width = self._coordinates.width
         size, first = mixture.size, 1 + len(head)  # row 0 has no change
         heads = head[None].repeat(first + size + len(candidates), axis=0)
         heads[1:first] += DIFFERENCE * np.eye(len(head))
+        # A light component takes longer steps, so that its effect is not lost in rounding.
         steps = DIFFERENCE / np.sqrt(np.minimum(mixture[:, 0] * self._reach(mixture), 1) + 1e-8)
         moves = mixture.copy()
         moves[:, 2:] = self._strides()
@@ -228,9 +238,10 @@ class Climb:
         return MixturePoint(head, new, transitions)
 
     def _diagonal(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the two parts of D.
+        """Return the two parts of D, given the `gradient` of l + multiplier * f.
 
-        The first keeps weights positive and scales above the floor. The damping multiplies the second.
+        The first brakes falling weights and scales, so that weights stay positive and scales above the floor.
+        The damping multiplies the second.
         """
         mixture = self.here.point.mixture
         limits, metric = np.zeros(len(gradient)), self._relative_damping.copy()
@@ -257,7 +268,9 @@ class Climb:
     ) -> _Step | None:
         """Return the step for this damping, or None if H + D is not positive definite.
 
-        Coordinates that leave their box get the damping that would bring them back, up to twice.
+        `curvature` is H, and `diagonal` is D. The step aims `margin` above the bound. Where coordinates leave
+        their `_box`, D is raised in place by what would bring them back, and the step is found again, up to
+        twice.
         """
         here, a, g = self.here, slopes.criterion, slopes.objective
         lows, highs = self._box()
@@ -268,6 +281,7 @@ class Climb:
             factor, failed = lapack.dpotrf((whole + np.diag(diagonal)).T, lower=1, clean=0, overwrite_a=1)
             if failed:
                 return None
+            # The step is base + multiplier * along, so the predicted l is quadratic in the multiplier.
             sides = np.array([a + MOMENTUM * diagonal * self._last, g]).T
             base, along = lapack.dpotrs(factor, sides, lower=True)[0].T
             curved = curvature @ along
@@ -289,7 +303,12 @@ class Climb:
         )
 
     def _follow(self, slopes: _Slopes, step: _Step) -> tuple[Iterate, np.ndarray]:
-        """Return where a step ends after its corrections, and the change that leads there."""
+        """Return where a step ends after its corrections, and the change that leads there.
+
+        A step is corrected while it gains less than half of what was predicted. A correction is a Newton step
+        with the same factor of H + D, and with the gradient of l taken at the probabilities that were
+        reached.
+        """
         here, change, multiplier = self.here, step.change, step.multiplier
         trial = self._try(self._moved(change))
         for _ in range(CORRECTIONS):
@@ -390,7 +409,12 @@ class Climb:
         return new
 
     def _births(self, new: np.ndarray, gram: np.ndarray, gradient: np.ndarray, most: int) -> np.ndarray:
-        """Return those of `new` that gain most once the other coordinates adjust, with their weights."""
+        """Return those of `new` that gain most once the other coordinates adjust, with their weights.
+
+        `gram` is H and `gradient` is that of l + multiplier * f, both over the n coordinates and then the
+        weights of the `new` components. The n are eliminated first. Then up to `most` components are picked
+        greedily, each given those before it, as in forward selection.
+        """
         n, chosen = len(self._last), []
         limits, metric = self._diagonal(gradient[:n])
         diagonal = limits + self._damping * metric + 1e-9 * gram.diagonal()[:n]

@@ -2,6 +2,9 @@
 
 Several climbs maximise the likelihood with the slope held at that sign. Pushing the reported slope towards
 zero would not do, since heavy tails shrink every reported parameter to zero without changing its sign.
+
+A climb's *slack* is its criterion less the set's bound, so it is inside the set once that is not negative. A
+*mirror* is the sample of draws with the held slope's sign turned, and its size reduced to some share.
 """
 
 from dataclasses import replace
@@ -36,7 +39,11 @@ class OtherSign(NamedTuple):
 
 
 def _ascend(climb: Climb, costs: Costs, budget: float) -> bool:
-    """Raise the criterion in stages until the set is reached. Return whether that has proved hopeless."""
+    """Raise the criterion in stages until the set is reached. Return whether that has proved hopeless.
+
+    Each stage lowers the floor on the components' scales. A climb is hopeless if what it lacks is many times
+    what its last two stages gained. One that only runs out of `budget` is not.
+    """
     climb.lower(FLOORS[0])
     climb.smooth()
     slacks = [climb.here.slack]
@@ -75,7 +82,8 @@ def search_other_sign(
 ) -> OtherSign:
     """Climb until the other sign has been reached a few times, or `effort` budgets are spent.
 
-    It is ruled out if no climb reached it, and several gave up closer to each other than to the bound.
+    It is ruled out if no climb reached it, and several gave up closer to the best of them than that is to the
+    bound. Transitions that stay as drawn might have done better, so then it is never ruled out.
     """
     sample, mirrors = searched.sample, {}
     for share in dict(_STARTS):

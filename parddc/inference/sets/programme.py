@@ -53,6 +53,13 @@ class Programme:
     """Holds the constraints for `model` at the probabilities `ccp`. `names` has any added intercept."""
 
     def __init__(self, model: Model, ccp: np.ndarray) -> None:
+        """Build the equations of the module's docstring as one sparse matrix.
+
+        The unknowns are the coefficients of `_values`, Q in each cell, t and c at each distinct probability,
+        a and b in each gap between those, a slack, and the floor. The blocks of rows are the equations for t
+        and Q, the two for the gaps, c >= -t, the known coefficients, and the median's. Each coefficient is
+        measured by the most that it adds to a payoff.
+        """
         available = model.available.reshape(-1, 2)
         both = available[:, 0] & available[:, 1]
         log_ccp = np.log(ccp.reshape(-1, 2)[both])

@@ -61,7 +61,10 @@ class Objectives:
         return self._quantities.scalars(draws, [name])[name]
 
     def cost(self, name: str) -> float:
-        """Return the cost of a quantity's slope in one direction, in the units of the budget."""
+        """Return the cost of a quantity's slope in one direction, in the units of the budget.
+
+        It is a rough estimate of the time, from the sizes of the models that must be solved for the quantity.
+        """
         model = self.sample.target.model
         cells = model.available.sum() * (2 if model.horizon is None and model.discount else 1)
         if name not in self._solves:

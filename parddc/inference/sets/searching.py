@@ -4,6 +4,8 @@
 2. The ends of the quantity that sets the size of all parameters are found, and become landmarks too.
 3. Every end gets its first climb. Tolerances are shares of a set's length, which is then roughly known.
 4. Every end gets the rest of its climbs. More effort adds further passes, each a round.
+
+A round is a list of tasks that the workers do at once. `endpoints.py` explains climbs and landmarks.
 """
 
 import hashlib
@@ -114,7 +116,11 @@ class EndFinder:
         return [path for paths in found for path in paths]
 
     def _climb(self, plans: Mapping[str, _Plan], what: str) -> dict[str, list[Record]]:
-        """Carry out the plans, with one task for each end in each round. Return both sides of each."""
+        """Carry out each quantity's plan, and return the records of its lower and upper `Side`.
+
+        Each round has one task for each end, which goes on from both sides as the last round left them.
+        `what` names the ends in reports of progress.
+        """
         sides: dict[str, list[Record]] = {name: [] for name in plans}
         # Most plans share one long list of landmarks, which is hashed only once.
         shared = {id(plan.landmarks): plan.landmarks for plan in plans.values()}
@@ -140,7 +146,10 @@ class EndFinder:
     def _search(
         self, names: Sequence[str], budget: float, effort: int, first: str, known: Sequence[Record]
     ) -> dict[str, list[Endpoint]]:
-        """Return the ends of these quantities, each of which is worth a search."""
+        """Return the ends of these quantities, each of which is worth a search.
+
+        The module's docstring has the steps, and `find` explains the arguments.
+        """
         scouted = landmarks = [*self._landmarks(budget, first), *known]
         sides = {}
         if scouted and not self._searched.is_constant(first):
@@ -166,7 +175,9 @@ class EndFinder:
     ) -> dict[str, list[Endpoint]]:
         """Return the ends of each of `names`.
 
-        The `first` quantity sets the size of all parameters, so its ends are landmarks, as those `known` are.
+        Each end may spend `effort` times the `budget`. The `first` quantity sets the size of all parameters,
+        so its ends are landmarks, as the points `known` are. A quantity's divisors are searched too, since it
+        is unbounded if one can be zero. A held slope takes its ends from the scale's.
         """
         needed = [*names, *(divisor for name in names for divisor in self._divisors(name))]
         leaders = dict.fromkeys("scale" if name in self._multiples else name for name in needed)

@@ -1,4 +1,9 @@
-"""Chooses where climbs start: at draws, at landmarks, or at the best end so far, once it is shaken."""
+"""Chooses where climbs start: at draws, at landmarks, or at the best end so far, once it is shaken.
+
+A climb is a local search for one end of a quantity's likelihood set, and a landmark is a far point that an
+earlier climb has passed (see `endpoints.py`). Results by side have the lower end first. A mixture has a row
+(weight, scale, locations) for each component.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -17,7 +22,7 @@ _Group = tuple[Draws, np.ndarray, np.ndarray]  # draws, some of their rows, and 
 
 
 def _extremes(groups: Sequence[_Group], sign: int) -> list[Draws]:
-    """Return the furthest draw of each group, furthest first."""
+    """Return each group's draw with the least (`sign` -1) or the greatest value, the furthest first."""
     found = []
     for draws, rows, values in groups:
         if np.isfinite(values).any():
@@ -61,6 +66,7 @@ def _merged(mixture: np.ndarray, blur: float) -> np.ndarray:
         distances = ((locations[:, None] - locations) ** 2).sum(axis=2) / np.outer(scales, scales)
         distances += np.log(scales[:, None] / scales) ** 2
         if crowded := len(mixture) > SHAKEN_COMPONENTS:
+            # With too many components, merge the pair whose loss is least, which favours light ones.
             distances /= 1 / weights[:, None] + 1 / weights
         np.fill_diagonal(distances, np.inf)
         i, j = divmod(int(distances.argmin()), len(mixture))

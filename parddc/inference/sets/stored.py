@@ -1,7 +1,8 @@
 """Finds a run's credible sets for the identified set, and keeps them in its folder.
 
 Both kinds are the values that a quantity takes over a credible set for the choice probabilities: the
-paper's ellipsoid, or the set where the likelihood is high. docs/intervals.md explains how to read them.
+ellipsoid of Norets and Shimizu, or the set where the likelihood is high. docs/intervals.md explains how to
+read them.
 """
 
 import hashlib

@@ -73,6 +73,8 @@ class MixtureSurface:
         self._exactly, self._weights, self._tick = exactly, weights, tick
         self._normalisation = normalisation = Normalisation(model, family)
         self._scale = ScaleSolver(family, model.n_choices, components)
+        # Linear maps of the shocks' means: to what the intercepts absorb, to what none can, and to the
+        # offsets that leave only the latter in the shocks.
         gaps = family.gaps(np.eye(coordinates.width - 2))
         self._absorbed, self._left = gaps @ normalisation.matrix.T, gaps @ normalisation.left.T
         self._offsets = family.means(self._left) - np.eye(len(gaps))
@@ -113,7 +115,11 @@ class MixtureSurface:
         solve: Callable[[MixtureSolver, np.ndarray, np.ndarray], np.ndarray],
         draws: Callable[[], Draws],
     ) -> SurfaceValues:
-        """Return the values at rows of `heads`, whose shocks have these `means` and this `scale` factor."""
+        """Return the values at rows of `heads`, whose shocks have these `means` and this `scale` factor.
+
+        `solve` gives one solver's table from its inputs and sampled transition probabilities, exactly or to
+        first order. `draws` makes the rows into draws, which only `exactly` needs.
+        """
         self._tick()
         raw, transitions = self._coordinates.parameters(heads, point.transitions)
         quantity, n, own_units = self._quantity, len(heads), self._normalisation.own_units
@@ -166,7 +172,7 @@ class MixtureSurface:
     def _beside(
         self, point: MixturePoint, heads: np.ndarray, index: np.ndarray, added: np.ndarray
     ) -> SurfaceValues:
-        """Return the values at one block of variations."""
+        """Return the values at one block of `Variations`, where `index` is their `replaced`."""
         mixture = point.mixture
         removed = mixture[index] * (index >= 0)[:, None]
         changes, total = np.stack([removed, added]), 1 - removed[:, :1] + added[:, :1]

@@ -58,8 +58,8 @@ def _stored(folder: RunFolder, digests: Mapping[str, str], without_code: Sequenc
 class RobustRun:
     """Gives the robust intervals of quantities with the draws `values` (chain, draw), and of any `sets`.
 
-    `quantities` has any code that is at hand. The values are those that the run `stored`, or else those
-    of new estimands at every `thin`th draw. `leading` gives the logit's gradients in the first stages, which
+    `quantities` has any code that is at hand. The values are those that the run `stored`, or else those of
+    new estimands at every `thin`th draw. `leading` gives the logit's gradients in the first stages, which
     pick the directions to differentiate in. `lacking` names the quantities that get no interval for want of
     their code.
     """

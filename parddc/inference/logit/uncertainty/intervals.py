@@ -122,9 +122,9 @@ def _follow_profile(
 ) -> bool:
     """Where standard errors mislead, give `entries` the intervals of the profile likelihood, and say if so.
 
-    At a value of a nonlinear parameter whose root deviance is r, the others may stray by the root of
-    z ** 2 - r ** 2 of their own standard errors, where z is the critical value. A quantity's interval is the
-    hull of those at several such values. The problem is left at the last of these fits.
+    At a value of a nonlinear parameter whose root deviance is r, the other parameters may stray by the root
+    of z ** 2 - r ** 2 of their own standard errors, where z is the critical value. A quantity's interval is
+    the hull of those at several such values. The problem is left at the last of these fits.
     """
     profile, names = problem.profile, problem.model.parameters
     assert profile
