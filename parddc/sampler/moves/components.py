@@ -214,14 +214,15 @@ def jump(moves: Components) -> bool:
     """Try a birth or a death: births until one is rejected, and then deaths likewise.
 
     So m travels further than on a random walk. This keeps the posterior, with either heading as likely
-    (Gagnon and Doucet, 2019). It is not reversible, which a subchain under the emulator must be, so there
-    each jump draws its heading afresh.
+    (Gagnon and Doucet, 2019). It is not reversible, which a subchain under the emulator must be, so a jump
+    there takes a random direction. It leaves the heading alone, since a rejected subchain must leave no trace.
     """
-    if moves.chain.emulating or not moves.heading[0]:
-        moves.heading[0] = 1.0 if uniform(moves.chain.stream) < 0.5 else -1.0
-    accepted = _change_size(moves, int(moves.heading[0]))
-    if not accepted:
-        moves.heading[0] = -moves.heading[0]
+    chain, change = moves.chain, int(moves.heading[0])
+    if chain.emulating or not change:
+        change = 1 if uniform(chain.stream) < 0.5 else -1
+    accepted = _change_size(moves, change)
+    if not chain.emulating:
+        moves.heading[0] = change if accepted else -change
     return accepted
 
 
