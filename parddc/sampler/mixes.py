@@ -11,14 +11,20 @@ PAPER = {"transitions": 2, "jump": 1, "hmc": 10}
 TRIAL = {"jump": 12, "redraw": 6}
 # Within one mode, and the neighbours that it has at other m.
 LOCAL = {"transitions": 1, "split": 2, "slide": 6, "local_hmc": 1}
-# With a fitted proposal. Plain HMC runs only at an m that has no region. Warm-up may add the next three.
-FITTED = {"transitions": 1, "jump": 1, "split": 1, "local_hmc": 1, "hmc": 1, "independence": 16}
+# With a fitted proposal. Plain HMC runs only at an m that has no region. Warm-up may add the next two.
+FITTED = {
+    "transitions": 1,
+    "jump": 1,
+    "split": 1,
+    "dilation": 2,
+    "local_hmc": 1,
+    "hmc": 1,
+    "independence": 16,
+}
 # Where births and splits are accepted now and then, they free a chain from places that the proposal
 # underrates.
 BIRTHS = {"jump": 8, "split": 4}
-# Where narrow components put walls in a mode, which keep HMC's steps short.
-WALLS = {"slide": 12, "crank_nicolson": 12, "independence": 32}
-# Where the proposal fits too badly for independence steps.
-TEMPERED = {"independence": 4, "tempered_transition": 2}
+# Where narrow components put walls in a mode, so that independence steps are seldom accepted.
+WALLS = {"slide": 24, "crank_nicolson": 12, "independence": 64}
 # With an emulator, under which a subchain of one of the mixes above makes one proposal.
 EMULATED = {"transitions": 2, "jump": 1, "emulation": 2}

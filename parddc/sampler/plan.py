@@ -29,7 +29,6 @@ class Plan:
     tuning: np.ndarray = field(default_factory=_nothing)  # see `Replica.tuning`
     proposal: Arrays = field(default_factory=dict)  # see `proposal.fit.laid_out`
     emulator: Arrays = field(default_factory=dict)  # see `emulator.likelihood.set_nodes`
-    annealing_rungs: int = 0  # of a tempered transition; 0 if none is made
 
     starts: np.ndarray = field(default_factory=_nothing)  # a position for each group of chains
     burn_in: int = 0  # sweeps that an untempered chain makes from there before its first draw

@@ -18,7 +18,7 @@ from parddc.sampler.sweep import Sweep, advance, draw_from_prior, record
 from parddc.sampler.target import Target
 
 # Raise it whenever a change alters what a snapshot, a plan or the result of a warm-up task means.
-SAMPLER_VERSION = 5
+SAMPLER_VERSION = 6
 
 STARTING_M = 4  # chains start at 1, 2, ... up to this, in turn
 _PLAIN_TRIES = 100  # draws from the prior in search of a start, before the shocks are widened

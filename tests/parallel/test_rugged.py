@@ -68,7 +68,7 @@ def test_every_chain_comes_near_the_fit_of_the_truth(unbroken):
 def cut_short(tmp_path_factory):
     """Two runs on a very rugged posterior, whose searches each had one round."""
     folder, options = tmp_path_factory.mktemp("short"), {"chains": 1, "warmup": 400, "draws": 20}
-    with patch.object(Budget, "most_hops", 1), patch.object(stages, "_MOST_ROUNDS", 1):
+    with patch.object(Budget, "most_hops", 1), patch.object(stages, "_MOST_SETTLING_ROUNDS", 1):
         return [
             parddc.sample(*misfit(0), out=folder / str(seed), seed=seed, progress=False, **options)
             for seed in (0, 1)

@@ -164,7 +164,7 @@ def write_rugged_runs():
         done = sweep
     run_command("rugged.toml", "rugged", "--resume")
     survey = read_json(Path("rugged/extras/survey.json"))
-    if not (survey["rugged"] and survey["rungs"]):
+    if not survey["rugged"]:
         sys.exit("The warm-up of rugged.toml did not take the rugged path. Give it another seed.")
     return [*(f"rugged_{stage}" for stage in RUGGED_STOPS), "rugged"]
 

@@ -24,7 +24,6 @@ MIXES = {
     "walls": mixes.FITTED | mixes.WALLS,
     "fitted": mixes.FITTED | mixes.BIRTHS,
     "emulated": mixes.EMULATED | {"independence": 1},
-    "tempered": mixes.FITTED | mixes.TEMPERED,
 }
 SUBCHAIN = {"jump": 4, "split": 6, "redraw": 1, "dilation": 1, "independence": 8, "crank_nicolson": 1}
 SUBCHAIN |= {"slide": 1, "local_hmc": 1, "hmc": 1}
@@ -73,7 +72,6 @@ def _learnt(target, components):
         proposal=proposal,
         emulator=arbitrary_emulator(context, generator),
         frequencies=FREQUENCIES[: len(context.chain.log_frequencies)],
-        annealing_rungs=3,
     )
 
 

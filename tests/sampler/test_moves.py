@@ -19,7 +19,6 @@ from parddc.sampler.moves import MOVES
 from parddc.sampler.moves.components import WAYS, JumpMove, RedrawMove
 from parddc.sampler.moves.hmc import HamiltonianMove
 from parddc.sampler.moves.local_hmc import LocalHamiltonianMove
-from parddc.sampler.moves.tempered_transition import TemperedTransitionMove
 from parddc.sampler.settings import ALGORITHMS, Settings
 from parddc.shocks.families import DEFAULT_FAMILY, FAMILIES
 from tests.sampler.invariance import failures, small_target, tuned, typed_target
@@ -80,7 +79,7 @@ def alone(kind, targets, **model):
     )
     replica = planned(target, "emulated", algorithm=algorithm)
     replica.schedule.steps = [move.step for move in replica.moves]
-    if kind in (HamiltonianMove, TemperedTransitionMove):  # which a plan seldom tries
+    if kind is HamiltonianMove:  # which a plan seldom tries
         usual = np.exp(replica.context.chain.log_frequencies)
         replica.schedule.chances[replica.moves.index(replica.context[kind])] = usual
     replica.sweep.order = indices([replica.moves.index(replica.context[kind])])
@@ -92,8 +91,7 @@ def pilot(replica):
     replica.schedule.tallies[:] = 0
     tally = replica.schedule.tallies[replica.sweep.order[0]]
     jumps = bool(changes(replica, 4, PILOT)["m"].any())
-    annealed = isinstance(replica.moves[replica.sweep.order[0]], TemperedTransitionMove)
-    compound = annealed or bool(np.count_nonzero(replica.schedule.tallies[:, 0]) > 1)
+    compound = bool(np.count_nonzero(replica.schedule.tallies[:, 0]) > 1)
     return max(tally[1], 8) / (4 * PILOT), jumps, compound
 
 

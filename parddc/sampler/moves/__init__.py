@@ -11,7 +11,6 @@ from parddc.sampler.moves import (
     local_hmc,
     slide,
     split,
-    tempered_transition,
     transitions,
 )
 from parddc.sampler.moves.move import Move
@@ -28,6 +27,5 @@ MOVES: list[type[Move]] = [
     local_hmc.LocalHamiltonianMove,
     independence.IndependenceMove,
     crank_nicolson.CrankNicolsonMove,
-    tempered_transition.TemperedTransitionMove,
     emulation.EmulationMove,
 ]

@@ -215,7 +215,7 @@ def jump(moves: Components) -> bool:
 
     So m travels further than on a random walk. This keeps the posterior, with either heading as likely
     (Gagnon and Doucet, 2019). It is not reversible, which a subchain under the emulator must be, so a jump
-    there takes a random direction. It leaves the heading alone, since a rejected subchain must leave no trace.
+    there takes a random direction. It leaves the heading alone, as a rejected subchain must leave no trace.
     """
     chain, change = moves.chain, int(moves.heading[0])
     if chain.emulating or not change:

@@ -41,7 +41,7 @@ _FLATTENING = 0.2  # see `Local.flattening`
 class Local(Struct):
     """Joins a path to one region.
 
-    Tempered transitions use it too, with a power of the posterior below one.
+    A ladder's `proposal_rung` uses it too, with a power of the posterior below one.
     """
 
     path: Path

@@ -11,9 +11,11 @@ _LARGE = 20_000  # past it, even an easy posterior gets an emulator
 _HUGE = 500_000  # past it there are fewer walkers
 _SOLVING = 10  # a cell of an infinite horizon counts so many times, for the steps of its solve
 
-# Likelihoods that a hop and a sweep usually take. They serve only the estimate of the time left.
-HOP_WORK = 100
+# These are usual on the benchmarks' real cases. They serve only the estimate of the time left.
+HOP_WORK = 100  # likelihoods
 SWEEP_WORK = 50
+_USUAL_ROUNDS = 4  # of settling
+_USUAL_DIMENSION = 30
 
 
 class Budget(NamedTuple):
@@ -76,7 +78,7 @@ class Budget(NamedTuple):
         """Estimate the likelihoods of one round of tuning, for the time left."""
         return self.walkers / 2 * self.tuning_sweeps * SWEEP_WORK
 
-    @property
-    def work_of_fitting(self) -> float:
-        """Estimate the likelihoods of all stages after the search, for the time left."""
-        return 2.5 * self.walkers * self.sweeps(30) * SWEEP_WORK
+    def work_of_settling(self, rounds_done: int = 0) -> float:
+        """Estimate the likelihoods of the rounds that are left after the search, for the time left."""
+        rounds = max(_USUAL_ROUNDS - rounds_done, 1)
+        return rounds * self.walkers * self.sweeps(_USUAL_DIMENSION) * SWEEP_WORK

@@ -36,7 +36,6 @@ def describe(plan: Plan) -> dict[str, Any] | None:
     record = {
         "charts": np.asarray(plan.proposal.get("sizes", ()), int).tolist(),
         "emulated": bool(plan.emulated_tries),
-        "rungs": plan.annealing_rungs,
         "ladder_to_atlas": plan.ladders_end_at_proposal,
         "rugged": False,
         "starts": 0,

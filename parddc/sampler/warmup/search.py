@@ -133,7 +133,7 @@ def search(walker: Walker, budget: Budget, tops: Sequence[Result]) -> Stages[tup
         results = yield Stage(
             "searching for modes",
             tasks,
-            work_left=budget.walkers * hops_left * HOP_WORK + budget.work_of_fitting,
+            work_left=budget.walkers * hops_left * HOP_WORK + budget.work_of_settling(),
             notice="" if done else _NOTICE,
             provisos=("the search finds nothing new" if done else "the best mode is easy to find",),
         )

@@ -6,7 +6,7 @@
     3. Search     Otherwise it is sharp. Walkers hop between modes until they find no new mass. See `search`.
     4. Explore    They sample within the heaviest modes, and a mixture proposal is fitted to their draws.
     5. Settle     They move between modes with that proposal, which is fitted again after each round, until
-                  it is steady.
+                  few of them get stuck.
 
 Each stage is a list of tasks that belong to no chain. Their number follows from what was found, and never
 from the workers, the chains or the clock. The functions here run on rank 0 alone, so they only sort results.
@@ -36,26 +36,25 @@ from parddc.sampler.warmup.fits import (
 )
 from parddc.sampler.warmup.modes import Mode
 from parddc.sampler.warmup.search import climb, search
-from parddc.sampler.warmup.walker import Result, Stage, Stages, Walker
-from parddc.sampler.warmup.walks import Walks, WarmupDraws, by_mass, walk_from
+from parddc.sampler.warmup.walker import Result, Stage, Stages, Task, Walker
+from parddc.sampler.warmup.walks import Walks, by_mass, walk_at_one_m, walk_from
 
 _SHARP_BELOW = {"jump": 0.05, "redraw": 0.1}  # acceptance rates below which a posterior is sharp
 _TRIAL_SWEEPS = 6  # of each walker, to measure an acceptance rate
 _TYPICAL = 16  # positions at which the typical cells are learnt
 _LEAST_ROUNDS = 3  # of tuning: one to learn the metric, and two to suit the steps to it
-_MOST_ROUNDS = 5  # of tuning or settling
+_MOST_ROUNDS = 5  # of tuning
 _STEADY_STEP = 0.25  # the change in HMC's log step size over a round
-_STEADY_SHARES = 0.15  # the share of the draws that change their m over a round
-_STEADY_ACCEPTANCE = 1.3  # the factor by which a round changes the acceptance of independence steps
-_GOOD_ACCEPTANCE = 0.08  # of those steps, past which another round costs more than it saves
-_LEAST_ACCEPTANCE = 0.001  # below which tempered transitions take their place
+_MOST_SETTLING_ROUNDS = 6
+_FEW_STUCK = 0.05  # the share of the walkers that may accept no independence step in a whole round
+_GOOD_ACCEPTANCE = 0.2  # of those steps, past which another round costs more than it saves
+_POOR_ACCEPTANCE = 0.02  # below which they are tried more often, with slides and Crank-Nicolson steps
 _LEAST_SPLITS = 0.003  # the acceptance rate from which births and splits are worth more tries
-_SHORT_STEP = 0.07  # of HMC, in a region's standard deviations; below it, slides and other moves are added
+_RARE_SHARE = 0.05  # of the posterior, below which walkers are held at the m past the heaviest
 _LEAST_EMULATED = 0.35  # the share of the emulator's subchains that must be accepted
 _MOST_EXPLORING_STEPS = 8  # of a path with Laplace's metric, which is too rough for more
 _EXPLORING_STEP = 0.05  # this and the next are first step sizes, in a region's standard deviations
 _FITTED_STEP = 0.25
-_MOST_RUNGS = 40  # of a tempered transition
 
 
 def warm_up(walker: Walker, budget: Budget, known: Sequence[np.ndarray] = ()) -> Stages[Plan]:
@@ -152,7 +151,7 @@ def _explore(walker: Walker, budget: Budget, plan: Plan, modes: list[Mode]) -> S
         "exploring the modes",
         plan,
         starts[chosen],
-        budget.work_of_fitting,
+        budget.work_of_settling(),
         sweeps=sweeps,
         steps=_MOST_EXPLORING_STEPS,
     )
@@ -171,24 +170,17 @@ def _with_step(walker: Walker, plan: Plan, move: str, step: float) -> Plan:
 
 
 def _settle(walker: Walker, budget: Budget, fit: Fit) -> Stages[Fit]:
-    """Sample with all moves, and fit again, until the shares of m and the acceptance rate are steady."""
-    acceptance = 0.0
-    for done in range(1, _MOST_ROUNDS + 1):
-        shares = fit.history.shares(walker)
-        work_left = budget.work_of_fitting / (1 + done)
+    """Sample with all moves, and fit again, until independence steps free nearly all walkers."""
+    for done in range(1, _MOST_SETTLING_ROUNDS + 1):
+        work_left = budget.work_of_settling(rounds_done=done - 1)
         plan, walks = yield from _walk_with_proposal(walker, budget, fit, work_left)
-        earlier, acceptance = acceptance, walks.acceptance(walker, "independence")
-        rungs = _rungs(walks.draws) if done > 1 and acceptance < _LEAST_ACCEPTANCE else 0
-        fit = fit.extended(replace(plan, annealing_rungs=rungs), walks)
         # The first draws are too narrow for an emulator to reach far, so it gets a second chance.
-        fit = yield from fit_to_walks(walker, fit, emulate=bool(plan.emulator) or done == 1)
-
-        has_steady_shares = np.abs(walks.draws.shares(walker) - shares).sum() / 2 < _STEADY_SHARES
-        is_enough = acceptance >= _GOOD_ACCEPTANCE
-        # A rate that falls shows that walkers are still reaching places which the proposal lacks.
-        is_steady = done > 2 and max(acceptance, earlier) <= _STEADY_ACCEPTANCE * min(acceptance, earlier)
-        is_untried = rungs and not plan.annealing_rungs  # tempered transitions are wanted, but have not run
-        if done > 1 and has_steady_shares and (is_enough or is_steady) and not is_untried:
+        emulate = bool(plan.emulator) or done == 1
+        fit = yield from fit_to_walks(walker, fit.extended(plan, walks), emulate)
+        if done >= 2 and walks.acceptance(walker, "independence") >= _GOOD_ACCEPTANCE:
+            break
+        # Walkers take two rounds to reach the places that the proposal lacks, and only then get stuck.
+        if done >= 3 and walks.share_stuck(walker, "independence") <= _FEW_STUCK:
             break
     return fit._replace(plan=_with_moves(walker, fit, budget))
 
@@ -200,12 +192,30 @@ def _walk_with_proposal(
     sweeps = budget.sweeps(walker.context.dimension(int(fit.history.shares(walker).argmax())))
     while True:
         plan = _with_moves(walker, fit, budget)
-        walks = yield from _walk(
-            "fitting the proposal", plan, _ends_and_strays(fit.walks), work_left, sweeps=sweeps
-        )
+        tasks = [partial(walk_from, position=start, sweeps=sweeps) for start in _ends_and_strays(fit.walks)]
+        held = _held_walks(walker, fit, sweeps, len(tasks) // 4)
+        tasks[1 : 4 * len(held) : 4] = held
+        walks = Walks.of((yield Stage("fitting the proposal", tasks, plan, work_left)))
         if not plan.emulated_tries or walks.acceptance(walker, "emulation") >= _LEAST_EMULATED:
             return fit.plan, walks
         fit = fit._replace(plan=replace(fit.plan, emulator={}))
+
+
+def _held_walks(walker: Walker, fit: Fit, sweeps: int, count: int) -> list[Task]:
+    """Return so many walks that are held at the m past the heaviest, if that is rare and has been seen.
+
+    Free walkers soon leave such an m. Its regions would then have too few draws, and a chain that reached
+    it later would stay for very long.
+    """
+    shares = fit.walks.draws.shares(walker)
+    m = int(shares.argmax()) + 1
+    latest = fit.history.positions[fit.history.m == m][-count * sweeps :]
+    if not len(latest) or shares[m] > _RARE_SHARE:
+        return []
+    starts = latest[np.linspace(0, len(latest) - 1, count).astype(int)]
+    # Together their draws count for half of what that m has had.
+    mass = fit.history.shares(walker)[m] * len(fit.walks.ends) / count / 2
+    return [partial(walk_at_one_m, position=start, sweeps=sweeps, mass=mass) for start in starts]
 
 
 def _ends_and_strays(walks: Walks) -> np.ndarray:
@@ -223,24 +233,13 @@ def _ends_and_strays(walks: Walks) -> np.ndarray:
     return starts
 
 
-def _rungs(draws: WarmupDraws) -> int:
-    """Return the rungs of a tempered transition: about the variance of the log importance weight."""
-    log_weights = draws.log_weights[np.isfinite(draws.log_weights)]
-    spread = np.ptp(np.quantile(log_weights, [0.16, 0.84])) / 2 if len(log_weights) else 0
-    return int(np.clip(math.ceil(spread**2), 2, _MOST_RUNGS))
-
-
 def _with_moves(walker: Walker, fit: Fit, budget: Budget) -> Plan:
     """Return the plan with the mix of moves that suits the last round."""
     plan, tries = fit.plan, mixes.FITTED
     if not walker.context.settings.components and fit.walks.acceptance(walker, "split") > _LEAST_SPLITS:
         tries = tries | mixes.BIRTHS
-    log_steps = walker.unpack_tuning(plan.tuning)["local_hmc.log_step_sizes"]
-    usual_step = math.exp(log_steps @ fit.history.shares(walker))
-    if usual_step < _SHORT_STEP:
+    if fit.walks.acceptance(walker, "independence") < _POOR_ACCEPTANCE:
         tries = tries | mixes.WALLS
-    if plan.annealing_rungs:
-        return replace(plan, tries=tries | mixes.TEMPERED)
     plan = replace(plan, tries=tries)
     return _emulated(plan, budget) if plan.emulator else plan
 

@@ -75,9 +75,17 @@ class Walks(NamedTuple):
         return self._replace(by_walker=list(map(WarmupDraws.weighted, self.by_walker, factors)))
 
     def acceptance(self, walker: Walker, move: str) -> float:
-        """Return the share of a move's tries that were accepted."""
-        tried, accepted = self.tallies[:, [each.name for each in walker.moves].index(move)].sum(axis=0)
-        return float(accepted / max(tried, 1))
+        """Return the share of a move's tries that were accepted; NaN if it was never tried."""
+        tried, accepted = self._tallies_of(walker, move).sum(axis=0)
+        return float(accepted / tried) if tried else math.nan
+
+    def share_stuck(self, walker: Walker, move: str) -> float:
+        """Return the share of the walkers that never accepted a move, among those that tried it."""
+        tried, accepted = self._tallies_of(walker, move).T
+        return float(np.mean(accepted[tried > 0] == 0))
+
+    def _tallies_of(self, walker: Walker, move: str) -> np.ndarray:
+        return self.tallies[:, [each.name for each in walker.moves].index(move)]
 
 
 def walk_from(walker: Walker, position: np.ndarray, sweeps: int, steps: int = 0) -> Result:
@@ -91,6 +99,25 @@ def walk_from(walker: Walker, position: np.ndarray, sweeps: int, steps: int = 0)
         walker.take(replace(walker.plan, frequencies=np.empty(0)))
         chain.log_frequencies[:] = np.log(frequencies)
     local.path.most_steps = steps or local.path.most_steps
+    return _walk(walker, position, sweeps)
+
+
+def walk_at_one_m(walker: Walker, position: np.ndarray, sweeps: int, mass: float) -> Result:
+    """Sample from a position without changing its m, and give each draw this `mass`.
+
+    The moves' tallies are left out, since they say nothing of how a chain will move.
+    """
+    walker.take(replace(walker.plan, frequencies=np.empty(0)))
+    log_frequencies = walker.context.chain.log_frequencies
+    log_frequencies[:] = -math.inf
+    log_frequencies[int(position[0])] = -math.log(mass)
+    end, tuning, tallies, *draws = _walk(walker, position, sweeps)
+    return [end, tuning, np.zeros_like(tallies), *draws]
+
+
+def _walk(walker: Walker, position: np.ndarray, sweeps: int) -> Result:
+    """Sample, and return the last position, the tuning, the tallies and the fields of `WarmupDraws`."""
+    chain, local = walker.context.chain, walker.context[LocalHamiltonianMove].local
     walker.move_to(position)
     positions, gradients = np.zeros((sweeps, len(position))), np.zeros((sweeps, len(chain.point)))
     log_posteriors, log_proposals = np.full((2, sweeps), np.nan)
