@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.timing import spread as spread
 from parddc.inference.diagnostics.convergence import convergence
 from parddc.model.parameters.draws import Draws
 from parddc.outcomes.normalisation import Normalisation

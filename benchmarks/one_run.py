@@ -73,8 +73,7 @@ def figures(name: str, options: dict[str, Any]) -> dict[str, Any]:
     warnings = [finding.check for finding in findings if finding.status == "warning"]
     shares = {m: (series["m"] == m).astype(float) for m in np.unique(series["m"]).tolist()}
     estimated = series | {f"P(m = {m})": share for m, share in shares.items() if np.ptp(share)}
-    totals = ("round_trips", "barrier", "log_marginal_likelihood", "log_marginal_likelihood_error")
-    return {name: run.draws["tempering"][name].values.tolist() for name in totals if "rungs" in options} | {
+    return {
         "seconds": seconds,
         "wall_seconds": wall_seconds,
         "compiling_seconds": compiling.seconds,

@@ -35,11 +35,15 @@ def serial_share(run: dict[str, Any]) -> float:
     return 1 - (tasks + chains - run["compiling_seconds"]) / run["seconds"]
 
 
+def warmup_seconds(run: dict[str, Any], ranks: int) -> float:
+    """Return the projected time of the tasks of a run's warm-up on so many ranks."""
+    return sum(_stage_seconds(stage["tasks"], ranks) for stage in run["timing"]["stages"])
+
+
 def seconds(run: dict[str, Any], ranks: int) -> float:
     """Return the projected time of a `one_run` on so many ranks, which must not outnumber its chains."""
     timing = run["timing"]
-    warmup = sum(_stage_seconds(stage["tasks"], ranks) for stage in timing["stages"])
     sampling = sum(max(total / ranks, slowest) for total, slowest in timing["tests"])
     # The plan goes out, each test gathers reports and hands out a batch, and the last states come in.
     messages = (len(timing["tests"]) + 2) * BROADCAST * math.log2(ranks)
-    return serial_share(run) * run["seconds"] + warmup + sampling + messages
+    return serial_share(run) * run["seconds"] + warmup_seconds(run, ranks) + sampling + messages

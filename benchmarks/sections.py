@@ -11,10 +11,10 @@ from typing import Any
 
 SECTIONS = {
     "real_runs": "real_runs:measure",
-    "two_ranks": "real_runs:measure_two_ranks",
-    "made_up_runs": "real_runs:measure_made_up",
-    "large_runs": "real_runs:measure_large",
-    "real_ladders": "real_runs:measure_ladders",
+    "large_run": "real_runs:measure_large",
+    "release_runs": "real_runs:measure_release",
+    "two_ranks": "more_ranks:measure_two",
+    "many_ranks": "more_ranks:measure_many",
     "ablation": "ablation:measure",
     "start_up": "start_up:measure",
     "evidence": "evidence:measure",
