@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.real_cases import CHECKOUT, released
+from benchmarks.tables import table
 from benchmarks.timing import spread
 
 _PARDDC = (sys.executable, "-P", "-m", "parddc")
@@ -63,3 +64,13 @@ def measure() -> dict[str, Any]:
         "cold_demo_of_release": spread([theirs for _, theirs in pairs]),
         "cold_demo_ratio": spread([own / theirs for own, theirs in pairs]),
     }
+
+
+def tabulate(figures: dict[str, Any]) -> str:
+    rows = {
+        "cold_demo": "The demo on two ranks, with an empty cache",
+        "first_run": "A run of one draw, with an empty cache",
+        "later_runs": "The same once the cache is filled",
+        "help": "`parddc --help`",
+    }
+    return table(["Command", "Seconds"], ([label, figures[key]] for key, label in rows.items()))

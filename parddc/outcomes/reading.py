@@ -107,7 +107,6 @@ class Reading:
         for term in dict.fromkeys(term for name in self.names for term in estimands.terms_of(name)):
             with at(f"outcome {term.outcome!r}"):
                 self._add(term)
-        self.in_python = any(map(estimands.in_python, self.names))
 
     def _reads_histories(self, outcome: Any) -> bool:
         """Return whether an outcome needs the units' posterior types."""

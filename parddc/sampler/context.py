@@ -22,9 +22,8 @@ from parddc.sampler.variates import stream_of
 
 # The solver's tolerances for a sample of up to 1,000 choices. They shrink with the root of a larger one.
 _TOLERANCES = {"tolerance": 1e-8, "gradient_tolerance": 1e-6, "rough_tolerance": 1e-5}
-POINT_START = (
-    WIDTH  # the point's place in `state`. m and the log-likelihood come first, padded for alignment.
-)
+# The point's place in `state`. m and the log-likelihood come first, padded for alignment.
+POINT_START = WIDTH
 
 
 class Tuner:

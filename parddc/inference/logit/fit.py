@@ -32,7 +32,7 @@ def fit_logit(model: Model, data: Any, **keys: Any) -> LogitFit:
         **keys: for a DataFrame or a path, those of `read_data`: id, period, state, choice, count, weight,
             rescale_weights, cluster, sheet, encoding, decimal, first_state, first_choice, labels,
             first_period, period_step, date_format, missing, missing_values, repeated, impossible_moves,
-            alternative, header, read_as and cluster.
+            alternative, header and read_as.
 
     Returns:
         A `LogitFit`, with the estimates `theta`, their errors `se`, and whether it `converged`.

@@ -37,8 +37,6 @@ def _objective(trial: Trial | None, goal: Goal) -> float:
 class Searcher:
     """Makes the searches of one thread. It calls `tick` at every step, and keeps the last two surfaces."""
 
-    surface = TiltedSurface
-
     def __init__(self, question: Question, tick: Callable[[], None] = lambda: None) -> None:
         self.question, self._tick, self._steps = question, tick, 0
         self.stalls = 0  # that its searches have met; see `TiltedSurface.stalls`
@@ -47,7 +45,7 @@ class Searcher:
     def fresh(self, name: str | None, distance: float) -> TiltedSurface:
         """Return the surface of a quantity, with no memory of earlier searches."""
         key = name, not distance
-        surface = self._surfaces.pop(key, None) or self.surface(self.question, *key)
+        surface = self._surfaces.pop(key, None) or TiltedSurface(self.question, *key)
         self._surfaces = dict([*self._surfaces.items(), (key, surface)][-2:])
         surface.forget()
         return surface

@@ -13,7 +13,7 @@ A point is (t, u): the parameters' coordinates and the weights' log tilt. The ve
 moments of the weights that the normalisation needs. `question.py` explains both.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -21,11 +21,10 @@ import numpy as np
 
 from parddc.inference.searches.quantity import RawSolution, Reported, SearchedQuantity
 from parddc.inference.sensitivity.basis import gram, orthonormal
-from parddc.inference.sensitivity.environment import Environment, Tangents
-from parddc.inference.sensitivity.environments import Mask, environments_of
+from parddc.inference.sensitivity.environment import Tangents
+from parddc.inference.sensitivity.environments import environments_of
 from parddc.inference.sensitivity.fits import fit_of
 from parddc.inference.sensitivity.question import Frames, Question, TiltedPoint, reported_shocks
-from parddc.model.model import Model
 from parddc.model.parameters.kinds import are_coefficients
 from parddc.shocks.logit_mixture import LogitMixture
 
@@ -73,7 +72,7 @@ class TiltedSurface:
         )
         observed = question.observations.counts > 0
         needed = [quantity.needed(index, observed) for index in range(len(quantity.models))]
-        self._environments = self._new_environments(quantity.models, needed)
+        self._environments = environments_of(quantity.models, self.support, needed)
         self._read = [index for index in range(len(quantity.models)) if quantity.reads(index)]
         baseline = self._environments[0]
         self._fit = fit_of(question, baseline.places, baseline.size)
@@ -84,9 +83,6 @@ class TiltedSurface:
         tails = self.support.weights**0.3
         self._tails = 0.05 * tails / tails.sum()
         self.forget()
-
-    def _new_environments(self, models: Sequence[Model], needed: Sequence[Mask]) -> Sequence[Environment]:
-        return environments_of(models, self.support, needed)
 
     @property
     def stalls(self) -> int:

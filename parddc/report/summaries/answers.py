@@ -11,7 +11,9 @@ from parddc.report.summaries.ends import SIDES
 from parddc.support.words import listed, percent
 
 MOST_ANSWERS = 12  # quantities that get an answer in words; the tables have the rest
-_SETTLED_ERROR = 0.03  # of a set's length: how far a settled end may yet be passed
+# How far a longer search may yet pass a settled end, as shares of the set's length
+_SETTLED_ERROR = 0.03  # usually
+_WORST_ERROR = 0.2  # a sixth has been seen, in the paper's illness model
 
 
 def _number(value: float | None, quantity: Mapping[str, Any]) -> str:
@@ -85,10 +87,14 @@ def _width(quantity: Mapping[str, Any]) -> list[tuple[str, str]]:
 def _sign(sets: Mapping[str, Any]) -> str:
     """Word what the set says of a change's sign. A settled end within its error of zero cannot exclude it."""
     (low, high), (below, above) = sets["likelihood"], sets["status"]["likelihood"]
-    margin = _SETTLED_ERROR * (high - low) if "unbounded" not in (below, above) else 0.0
+    length = high - low if "unbounded" not in (below, above) else 0.0
+    margin = _SETTLED_ERROR * length
     for status, end, way, other in ((below, low, "rise", "fall"), (above, -high, "fall", "rise")):
         if status == "settled" and end > margin:
-            return f"So it is a {way}, whatever the shocks."
+            caution = (
+                " A search with more --effort may yet reach zero." if end < _WORST_ERROR * length else ""
+            )
+            return f"So it is a {way}, whatever the shocks.{caution}"
         if status == "settled" and end >= -margin / 30:
             return f"So a {other} is all but excluded."
     if (low < 0 or below == "unbounded") and (high > 0 or above == "unbounded"):

@@ -16,7 +16,8 @@ from parddc.sampler.chain import Chain
 from parddc.sampler.settings import Settings
 from parddc.sampler.target import Target
 
-_ROOT_2, _ROOT_TAU = math.sqrt(2), math.sqrt(math.tau)
+_ROOT_2 = math.sqrt(2)
+_ROOT_TAU = math.sqrt(math.tau)
 _MOST_STEPS = 200
 
 

@@ -17,7 +17,11 @@ from parddc.sampler.moves.move import Move
 from parddc.sampler.tuning import nudged
 from parddc.sampler.variates import log_add, log_gamma
 
-_TARGET = 0.35  # of the acceptance rate
+_TARGET_ACCEPTANCE = 0.35
+_TUNING_GAIN = 3.0  # on the miss of that target; see `nudged`
+_TUNING_DECAY = 0.6
+_LEAST_TUNING = -15.0  # this and the next bound the tuned number
+_MOST_TUNING = 4.0
 
 
 class Renewal(Struct):
@@ -55,7 +59,8 @@ def move(renewal: Renewal) -> bool:
         set_transitions(unknown, unknown.log_gammas)
     if chain.adapting:
         tuning[1] += 1.0
-        tuning[0] = nudged(tuning[0], 3.0 * (accepted - _TARGET), tuning[1], 0.6, -15.0, 4.0)
+        miss = _TUNING_GAIN * (accepted - _TARGET_ACCEPTANCE)
+        tuning[0] = nudged(tuning[0], miss, tuning[1], _TUNING_DECAY, _LEAST_TUNING, _MOST_TUNING)
     return accepted
 
 
