@@ -116,7 +116,8 @@ def test_draws_that_workers_compress_are_those_that_rank_0_would(tmp_path, monke
         write_packed(self, by_chain)
 
     monkeypatch.setattr("parddc.store.chunked.draws.MANY_CHAINS", 3)
-    monkeypatch.setattr("parddc.store.chunked.draws.MOST_PACKED_ROWS", 256)
+    for bound in ("LEAST_PACKED_ROWS", "MOST_PACKED_ROWS"):  # or the chunks would follow the first goal
+        monkeypatch.setattr(f"parddc.store.chunked.draws.{bound}", 256)
     monkeypatch.setattr(StoreWriter, "write_packed", counting)
     for name, length, goals in (("short batches", 50, [530]), ("long batches", 300, [10, 530])):
         monkeypatch.setattr(
