@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import real_cases, replay
+from benchmarks import real_cases
 from benchmarks.parallel import MPIEXEC
 from benchmarks.tables import table
 from benchmarks.timing import spread
@@ -28,8 +28,8 @@ CASES = (
 FAMILIES = {"gumbel": "Gumbel", "logit": "Logit"}
 SEEDS = (1, 2, 3, 4, 5)
 TIME_LIMIT = 300  # seconds; a run that meets it is not trusted, and its time is a lower bound
+LARGE_TIME_LIMIT = 1000
 RELEASE_OPTIONS = {"draws": 500, "time_limit": 150}
-WARMUP_RANKS = 64  # a stage has no more tasks than that
 
 
 def one_run(tree: Path, name: str, family: str, ranks: int = 0, **options: Any) -> Figures:
@@ -108,21 +108,9 @@ def measure_release() -> dict[str, Any]:
 
 
 def measure_large() -> Figures:
-    run = ours("keane_wolpin", "logit")
-    return brief(run) | {
-        "warmup_seconds": replay.warmup_seconds(run, 1),
-        "projected_warmup_seconds": replay.warmup_seconds(run, WARMUP_RANKS),
-        "means": run["means"],
-    }
+    return brief(ours("ransom_buses", "logit", time_limit=LARGE_TIME_LIMIT))
 
 
 def tabulate_large(run: Figures) -> str:
-    headings = [
-        "Case",
-        "Minutes",
-        "Trusted",
-        "Minutes of warm-up",
-        f"Those on {WARMUP_RANKS} ranks, projected",
-    ]
-    whole, *warmup = (run[key] / 60 for key in ("seconds", "warmup_seconds", "projected_warmup_seconds"))
-    return table(headings, [["`keane_wolpin`, logit components", whole, run["trusted"], *warmup]])
+    row = ["`ransom_buses`, logit components", run["seconds"] / 60, run["trusted"]]
+    return table(["Case", "Minutes", "Trusted"], [row])
