@@ -25,7 +25,9 @@ _NEGLIGIBLE_DEPTH = 8.0  # log points below the heaviest mode, past which one ad
 _FIRST_HOPS = 4  # of each walker in a round. Later rounds have a third as many as all before them.
 _LEAST_GAIN = 1.5  # log points by which a round must raise the highest mode to count as a gain
 _NOTABLE_SHARE = 0.25  # of the mass. More in new modes is a gain, and more in unconfirmed ones too much.
-_OBVIOUS_SHARE = 1 / 3  # if so many walkers reach the heaviest mode at once, a round without gain will do
+# If so many walkers reach the heaviest mode at once, a round without gain will do. On the benchmarks' cases
+# whose best mode came later, at most 8% had reached the heaviest one so far.
+_OBVIOUS_SHARE = 0.2
 _PATIENCE = 0.5  # hops without a gain, for each hop that led to the last one
 _STARTS = 16  # the modes that a half keeps however low they are, so that its walkers do not all start alike
 _COPY_HEIGHT = 0.3  # log points between the heights of two climbs at one m, within which only one is kept
