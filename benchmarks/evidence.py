@@ -1,11 +1,11 @@
-"""Checks a run's P(m) by a route that never changes m: the evidence of each m, by bridge sampling.
+"""Checks a run's P(m) against the evidence of each m, by bridge sampling.
 
-Chains at a fixed m give draws. Half of them shape a mixture of Student t distributions, whose density is
-computed here in SciPy, over all orders of the components. The other half, and draws from that mixture, give
-the optimal bridge estimate of Meng and Wong (1996).
+Half of the run's draws at one m shape a mixture of Student t distributions, whose density is computed here in
+SciPy, over all orders of the components. The other half, and draws from that mixture, give the optimal bridge
+estimate of Meng and Wong (1996). It does not use how often the run was at that m. Chains that are held at one
+m would be more independent of the run, but on this posterior they mix too slowly to be trusted.
 """
 
-from dataclasses import replace
 from itertools import permutations
 from typing import Any
 
@@ -14,7 +14,7 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_t
 
 from benchmarks import real_cases
-from benchmarks.chains import sample, shared_plan, warmed_up
+from benchmarks.chains import warmed_up
 from benchmarks.tables import table_of_cases
 from parddc.inference.defaults.target import build_target
 from parddc.inference.diagnostics.convergence import convergence
@@ -27,27 +27,21 @@ from parddc.sampler.target import Target
 
 SIZES = (3, 4, 5)  # the values of m that matter on `fishing` with Gumbel components
 CHAINS = 8
-DRAWS = 2000
+DRAWS = 4000
 PROPOSALS = 20_000
 DEGREES = 8  # of freedom of the Student t distributions
 BRIDGE_ITERATIONS = 500
 LEAST_LOG_PRIOR = -1e3  # a proposal below it is not worth a solve
 
 
-def _draws_at(target: Target, m: int) -> tuple[Replica, np.ndarray]:
-    """Return a replica, and the points (chain, draw, coordinate) of a run at this m."""
-    settings = Settings(chains=CHAINS, components=m, seed=m)
-    plan = shared_plan(target, settings)
-    # With m held, a chain can stay for long where an emulator errs, so all moves are exact.
-    exact = replace(plan, tries=plan.emulated_tries or plan.tries, emulated_tries={})
-    replicas = warmed_up(target, settings, exact)
-    prior = replicas[0].context.chain.prior
-    size = prior.head + m * prior.size
-    points = np.empty((CHAINS, DRAWS, size))
+def _run(target: Target) -> tuple[Replica, np.ndarray]:
+    """Return a replica, and the positions (chain, draw, ...) of a run. Each begins with its m."""
+    replicas = warmed_up(target, Settings(chains=CHAINS))
+    positions = np.empty((CHAINS, DRAWS, len(replicas[0].position)))
     for chain, draw in np.ndindex(CHAINS, DRAWS):
         replicas[chain].advance(1)
-        points[chain, draw] = replicas[chain].context.chain.point[:size]
-    return replicas[0], points
+        positions[chain, draw] = replicas[chain].position
+    return replicas[0], positions
 
 
 def _log_posterior(chain: Chain, m: int, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -108,11 +102,10 @@ def _bridge(at_draws: np.ndarray, at_proposals: np.ndarray) -> tuple[float, floa
     return log_evidence, float(error)
 
 
-def _log_evidence(target: Target, m: int) -> tuple[float, float, float]:
-    """Return the log evidence of one m, its error, and the R-hat of the log ratios that it rests on."""
-    replica, points = _draws_at(target, m)
-    chain = replica.context.chain
-    shaping, held_out = (half.reshape(-1, points.shape[2]) for half in np.split(points, 2, axis=1))
+def _log_evidence(replica: Replica, positions: np.ndarray, m: int) -> tuple[float, float]:
+    """Return the log evidence of one m, and its error."""
+    chain, size = replica.context.chain, replica.context.dimension(m)
+    shaping, held_out = (half[half[..., 0] == m][:, 1 : 1 + size].copy() for half in np.split(positions, 2))
     gradients = _log_posterior(chain, m, shaping)[1]
     moments = replica.context[SharedProposal].proposal.moments
     regions = fit_regions(Sample(shaping, gradients, np.ones(len(shaping)), moments), [], straight=False)[1]
@@ -121,18 +114,18 @@ def _log_evidence(target: Target, m: int) -> tuple[float, float, float]:
         return _log_posterior(chain, m, at)[0] - _log_proposal(regions, at, chain.prior.head, m)
 
     proposals = _propose(regions, np.random.default_rng(m))
-    at_draws = log_ratios(held_out).reshape(CHAINS, -1)
-    return *_bridge(at_draws, log_ratios(proposals)), convergence(at_draws).rhat
+    return _bridge(log_ratios(held_out)[None], log_ratios(proposals))
 
 
 def measure() -> dict[str, Any]:
     """Return P(m) among `SIZES` from bridge sampling and from a default run, with their errors."""
     target = build_target(*real_cases.case("fishing"), {"family": "gumbel"})[0]
-    log_evidences, errors, rhats = np.transpose([_log_evidence(target, m) for m in SIZES])
+    replica, positions = _run(target)
+    log_evidences, errors = np.transpose([_log_evidence(replica, positions, m) for m in SIZES])
     shares = softmax(log_evidences + target.prior.log_m_probabilities()[np.array(SIZES) - 1])
     slopes = np.diag(shares) - np.outer(shares, shares)  # of the shares in the log evidences
     share_errors = np.sqrt(slopes**2 @ errors**2)
-    drawn = sample(target, Settings(draws=DRAWS)).quantities["m"]
+    drawn = positions[..., 0]
     covered = np.isin(drawn, SIZES).mean()
     return {
         str(m): {
@@ -140,9 +133,8 @@ def measure() -> dict[str, Any]:
             "run_error": convergence((drawn == m).astype(float)).mcse / covered,
             "bridge": share,
             "bridge_error": error,
-            "rhat": rhat,
         }
-        for m, share, error, rhat in zip(SIZES, shares, share_errors, rhats, strict=True)
+        for m, share, error in zip(SIZES, shares, share_errors, strict=True)
     }
 
 
@@ -152,6 +144,5 @@ def tabulate(figures: dict[str, Any]) -> str:
         "run_error": "Monte Carlo error",
         "bridge": "P(m) by bridge sampling",
         "bridge_error": "Monte Carlo error",
-        "rhat": "R-hat at that m",
     }
     return table_of_cases("m", columns, figures)
