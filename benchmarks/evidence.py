@@ -103,7 +103,7 @@ def _bridge(at_draws: np.ndarray, at_proposals: np.ndarray) -> tuple[float, floa
 
 
 def _log_evidence(replica: Replica, positions: np.ndarray, m: int) -> tuple[float, float]:
-    """Return the log evidence of one m, and its error."""
+    """Return the log of the evidence of one m times its prior probability, and its error."""
     chain, size = replica.context.chain, replica.context.dimension(m)
     shaping, held_out = (half[half[..., 0] == m][:, 1 : 1 + size].copy() for half in np.split(positions, 2))
     gradients = _log_posterior(chain, m, shaping)[1]
@@ -122,7 +122,7 @@ def measure() -> dict[str, Any]:
     target = build_target(*real_cases.case("fishing"), {"family": "gumbel"})[0]
     replica, positions = _run(target)
     log_evidences, errors = np.transpose([_log_evidence(replica, positions, m) for m in SIZES])
-    shares = softmax(log_evidences + target.prior.log_m_probabilities()[np.array(SIZES) - 1])
+    shares = softmax(log_evidences)
     slopes = np.diag(shares) - np.outer(shares, shares)  # of the shares in the log evidences
     share_errors = np.sqrt(slopes**2 @ errors**2)
     drawn = positions[..., 0]
