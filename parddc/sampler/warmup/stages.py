@@ -192,7 +192,8 @@ def _walk_with_proposal(
     sweeps = budget.sweeps(walker.context.dimension(int(fit.history.shares(walker).argmax())))
     while True:
         plan = _with_moves(walker, fit, budget)
-        tasks = [partial(walk_from, position=start, sweeps=sweeps) for start in _ends_and_strays(fit.walks)]
+        starts = _ends_and_strays(fit.walks)
+        tasks: list[Task] = [partial(walk_from, position=start, sweeps=sweeps) for start in starts]
         held = _held_walks(walker, fit, sweeps, len(tasks) // 4)
         tasks[1 : 4 * len(held) : 4] = held
         walks = Walks.of((yield Stage("fitting the proposal", tasks, plan, work_left)))
