@@ -99,7 +99,7 @@ def walk_from(walker: Walker, position: np.ndarray, sweeps: int, steps: int = 0)
         walker.take(replace(walker.plan, frequencies=np.empty(0)))
         chain.log_frequencies[:] = np.log(frequencies)
     local.path.most_steps = steps or local.path.most_steps
-    return _walk(walker, position, sweeps)
+    return _sample_and_record(walker, position, sweeps)
 
 
 def walk_at_one_m(walker: Walker, position: np.ndarray, sweeps: int, mass: float) -> Result:
@@ -111,11 +111,11 @@ def walk_at_one_m(walker: Walker, position: np.ndarray, sweeps: int, mass: float
     log_frequencies = walker.context.chain.log_frequencies
     log_frequencies[:] = -math.inf
     log_frequencies[int(position[0])] = -math.log(mass)
-    end, tuning, tallies, *draws = _walk(walker, position, sweeps)
+    end, tuning, tallies, *draws = _sample_and_record(walker, position, sweeps)
     return [end, tuning, np.zeros_like(tallies), *draws]
 
 
-def _walk(walker: Walker, position: np.ndarray, sweeps: int) -> Result:
+def _sample_and_record(walker: Walker, position: np.ndarray, sweeps: int) -> Result:
     """Sample, and return the last position, the tuning, the tallies and the fields of `WarmupDraws`."""
     chain, local = walker.context.chain, walker.context[LocalHamiltonianMove].local
     walker.move_to(position)
